@@ -1,0 +1,1 @@
+"""Compilation, and the small kernels that all others build on: bits, DNA, hashes, minimizers."""

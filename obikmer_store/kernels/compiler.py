@@ -1,0 +1,67 @@
+"""Compiles kernels to one object file. `cache` runs it as `python -m ... MODULE...` and reads its output.
+
+A process of its own keeps numba's import time and memory out of the command that needs the kernels.
+"""
+
+import importlib
+import sys
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+from obikmer_store.kernels import cache, jit, lowering
+
+OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "_nrt": False,
+}
+
+
+def _compile(function: Any, result: Any = None, **options: bool) -> Any:
+    parameters = tuple(lowering.numba_type(declared) for declared in jit.parameter_types(function))
+    return numba.njit([result(*parameters) if result else parameters], **OPTIONS, **options)(function)
+
+
+def _entry_point(function: Any) -> Any:
+    """An LLVM module that exports the kernel under its dotted name, and nothing else."""
+    compiled = _compile(function, numba.int64)
+    ((signature, overload),) = compiled.overloads.items()
+    module = llvm.parse_assembly(compiled.inspect_llvm(signature))
+    entry = module.get_function(overload.fndesc.mangled_name)
+    if len(list(entry.arguments)) != 2 + len(jit.c_types(jit.parameter_types(function))):
+        raise RuntimeError(f"numba {numba.__version__} has an unknown calling convention")
+    entry.name = jit.kernel_name(function)
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != entry.name:
+            value.linkage = "internal"
+    return module
+
+
+def compile_modules(names: list[str]) -> bytes:
+    """Machine code for this CPU of the kernels that the named modules define."""
+    modules = []
+
+    def backend(role: str, function: Any) -> Any:
+        if role == "intrinsic":
+            return lowering.implement(function)
+        if role == "inline":
+            return _compile(function, forceinline=True)
+        if function.__module__ in names:
+            modules.append(_entry_point(function))
+        return None
+
+    jit.backend = backend
+    for name in names:
+        importlib.import_module(name)
+    for module in modules[1:]:
+        modules[0].link_in(module)
+    return bytes(cache.target_machine().emit_object(modules[0]))
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(compile_modules(sys.argv[1:]))

@@ -1,0 +1,40 @@
+"""The hash functions of the format. A change to any of them makes existing indexes unreadable."""
+
+from obikmer_store.kernels.bits import LOW32
+from obikmer_store.kernels.intrinsics import lsr, mul
+from obikmer_store.kernels.jit import inline
+
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_MIX_1 = 0xFF51AFD7ED558CCD - 2**64
+_MIX_2 = 0xC4CEB9FE1A85EC53 - 2**64
+
+PARTITION_SEED = 1
+FINGERPRINT_SEED = 2
+FIRST_MPHF_SEED = 3
+
+
+@inline
+def mix(key: int, seed: int) -> int:
+    """MurmurHash3's 64-bit finaliser of `key ^ seed * GOLDEN`: one-to-one, with full avalanche."""
+    key ^= mul(seed, GOLDEN)
+    key = mul(key ^ lsr(key, 33), _MIX_1)
+    key = mul(key ^ lsr(key, 33), _MIX_2)
+    return key ^ lsr(key, 33)
+
+
+@inline
+def top_bits(word: int, count: int) -> int:
+    """The highest `count` bits, for 0 to 63."""
+    return lsr(lsr(word, 1), 63 - count)
+
+
+@inline
+def table_slot(key: int, table_bits: int) -> int:
+    """Where a probe starts in a temporary hash table. Not part of the format."""
+    return top_bits(mul(key ^ lsr(key, 29), GOLDEN), table_bits)
+
+
+@inline
+def minimizer_order(core: int) -> int:
+    """Ranks a canonical word of up to 15 bases, in the top 22 of 32 bits. The XOR keeps poly-A from rank 0."""
+    return mul(core ^ 0x2C1B3C6D, 0x9E3779B1) & LOW32 & ~1023

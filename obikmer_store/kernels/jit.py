@@ -1,0 +1,138 @@
+"""How kernels are declared and called.
+
+A kernel is a function in numba's subset of Python, whose annotations give its one signature. All kernels
+are compiled once by a child process (`compiler`), cached as machine code (`cache`) and called through
+ctypes, which releases the GIL. A command therefore never pays for importing numba.
+
+Rules inside a kernel:
+
+- Arrays arrive as flat spans (`U8`, `U32`, `I64`, `F64`) with `[]` and `len`. Nothing is allocated.
+- Every integer is an int64, k-mers and hashes too, so numba never meets mixed signedness. `>>` copies
+  the sign: use `lsr`. `*` must not overflow: use `mul`. Shift counts stay below 64.
+- Indices are not negative. They are checked only under NUMBA_BOUNDSCHECK=1.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, get_type_hints
+
+import numpy as np
+
+from obikmer_store.kernels import cache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item", int, float)
+
+
+class Span(Generic[Item]):
+    """The annotation of an array argument. `dtypes` are the numpy types that may be passed for it."""
+
+    dtypes: ClassVar[tuple[type, ...]]
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: int) -> Item: ...
+        def __setitem__(self, index: int, value: Item) -> None: ...
+        def __len__(self) -> int: ...
+
+
+class U8(Span[int]):
+    dtypes = (np.uint8, np.bool_)
+
+
+class U32(Span[int]):
+    dtypes = (np.uint32,)
+
+
+class I64(Span[int]):
+    dtypes = (np.int64, np.uint64)
+
+
+class F64(Span[float]):
+    dtypes = (np.float64,)
+
+
+# Set in the compiler's process only, where it turns each declaration into a numba function.
+backend: Callable[[str, Any], Any] | None = None
+
+
+def intrinsic(function: Function) -> Function:
+    """Declare an operation that `lowering` implements in LLVM under the same name."""
+    declared: Function = backend("intrinsic", function) if backend else function
+    return declared
+
+
+def inline(function: Function) -> Function:
+    """Declare a helper of kernels. It must stand above its callers."""
+    declared: Function = backend("inline", function) if backend else function
+    return declared
+
+
+def kernel(function: Callable[..., int]) -> Callable[..., int]:
+    """Declare an entry point. It takes numbers, C-contiguous arrays and named tuples of those."""
+    if backend:
+        backend("kernel", function)
+    return Kernel(function)
+
+
+def parameter_types(function: Any) -> list[type]:
+    """The annotations of a function's parameters, or of a named tuple's fields."""
+    return [hint for name, hint in get_type_hints(function).items() if name != "return"]
+
+
+def kernel_name(function: Callable[..., int]) -> str:
+    return f"{function.__module__}.{function.__name__}"
+
+
+class Kernel:
+    """Checks the arguments of a call and passes them by numba's calling convention."""
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def _types(self) -> list[type]:
+        return parameter_types(self._function)
+
+    @functools.cached_property
+    def _native(self) -> Any:
+        address = cache.address_of(kernel_name(self._function))
+        prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *c_types(self._types))
+        return prototype(address)
+
+    def __call__(self, *arguments: Any) -> int:
+        flat: list[Any] = []
+        _flatten(self._types, arguments, flat)
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        if self._native(ctypes.byref(result), ctypes.byref(exception), *flat):
+            raise IndexError(f"{kernel_name(self._function)} went out of bounds")
+        return result.value
+
+
+_field_types = functools.cache(parameter_types)
+
+
+def c_types(types: Iterable[type]) -> list[type]:
+    """The machine arguments that stand for parameters of these types."""
+    flat: list[type] = []
+    for declared in types:
+        if issubclass(declared, Span):
+            flat += [ctypes.c_void_p, ctypes.c_int64]
+        elif issubclass(declared, tuple):
+            flat += c_types(_field_types(declared))
+        else:
+            flat.append(ctypes.c_double if declared is float else ctypes.c_int64)
+    return flat
+
+
+def _flatten(types: Iterable[type], values: Iterable[Any], flat: list[Any]) -> None:
+    for declared, value in zip(types, values, strict=True):
+        if declared is int or declared is float:
+            flat.append(declared(value))
+        elif issubclass(declared, Span):
+            if value.dtype.type not in declared.dtypes or not value.flags.c_contiguous:
+                raise TypeError(f"expected a contiguous {declared.__name__} array, got {value.dtype}")
+            flat += (value.ctypes.data, value.size)
+        else:
+            _flatten(_field_types(declared), value, flat)

@@ -1,0 +1,212 @@
+"""Finds input files, tells their format from their content, and reads them in batches."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from obikmer_store.arrays import Array, PathLike
+from obikmer_store.errors import InputError, ParameterError
+from obikmer_store.formats import fastx, genbank, kmer_table, obikmer
+from obikmer_store.formats.fastx import Sequences
+from obikmer_store.formats.kmer_table import TableHead
+from obikmer_store.formats.streams import STANDARD_INPUT, Stream, is_regular_file
+from obikmer_store.settings import valid_text
+
+SEQUENCE_SUFFIXES = (
+    *(".fa", ".fasta", ".fna", ".fas", ".fsa", ".fsa_nt", ".ffn", ".frn", ".mfa", ".seq"),
+    *(".fq", ".fastq", ".gb", ".gbk", ".gbff", ".genbank"),
+)
+COMPRESSION_SUFFIXES = (".gz", ".gzip", ".bgz", ".bgzf", ".bz2", ".xz", ".zst", ".zstd")
+_TABLE_SUFFIXES = (".txt", ".tsv", ".csv")
+_NEVER_SEQUENCE = (".faa", ".fai", ".md", ".bak", ".orig", ".partial", ".seg", "~")
+_HEAD_BYTES = 1 << 12
+_MAX_HEAD_BYTES = 1 << 26
+_COMPRESSION_RATIO = 3.4  # typical of DNA; estimates only steer m and the size of temporary bins
+_FIRST_LINE = re.compile(rb"(?:[\s\x1a]|[,;\t ]+(?=[\r\n]))*+([^\r\n]*)")
+_NUCLEOTIDES = re.compile(
+    rb"\s*(;.*\s+)*[>@][^\r\n]*\s+[ACGTUNRYSWKMBDHV.-]{11,}[ \t]*(\r|\n|$)", re.IGNORECASE
+)
+_FOREIGN = {
+    rb"BAM\x01": "BAM; convert it with `samtools fastq`",
+    rb"CRAM": "CRAM; convert it with `samtools fastq`",
+    rb"@(HD|SQ|RG|PG)\t[A-Z]{2}:|@CO\t|[^\t>]+\t\d+\t[^\t]+\t\d+\t\d+\t[\d*]": "SAM; convert it with `samtools fastq`",
+    rb"<": "HTML or XML, perhaps from a failed download; get the file again",
+    rb"PK\x03\x04": "a zip archive or a workbook; unpack it first",
+    rb".{257}ustar": "a tar archive; unpack it first",
+}
+
+
+def _stem(name: str, suffixes: tuple[str, ...]) -> str:
+    stem, suffix = os.path.splitext(name)
+    return stem if suffix.lower() in suffixes else name
+
+
+def _uncompressed_name(path: str) -> str:
+    name = os.path.basename(path)
+    while (stem := _stem(name, COMPRESSION_SUFFIXES)) != name:
+        name = stem
+    return name
+
+
+class Input:
+    """A file whose format is known. A pipe stays open from then on; a regular file is opened again."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.table: TableHead | None = None
+        self.is_regular = is_regular_file(path)
+        self.format = "unitigs" if obikmer.is_unitigs_file(path) else ""
+        self.consumed = 0
+        stream = Stream(path, binary=bool(self.format))
+        self.name, self._compressed = stream.name, bool(stream.compression)
+        self._stream: Stream | None = stream
+        try:
+            self.format = self.format or self._detect(stream)
+            self.size = os.path.getsize(path) if self.is_regular else None
+        finally:
+            if self.is_regular or not self.format:
+                self.close()
+
+    def _detect(self, stream: Stream) -> str:
+        size = _HEAD_BYTES
+        while True:
+            head = stream.peek(size)
+            match = _FIRST_LINE.match(head)
+            assert match  # it matches the empty string
+            first = match[1]
+            if match.end() < size or size >= _MAX_HEAD_BYTES or first.startswith((b">", b"@")):
+                break
+            size *= 4
+        self.table = kmer_table.read_head(len((head[: match.start(1)] + b".").splitlines()), first)
+        if self.table:
+            return "table"
+        for pattern, what in _FOREIGN.items():
+            if re.match(pattern, first, re.DOTALL):
+                raise InputError(self.name, f"this is {what}")
+        if first.startswith((b">", b";", b"@")):
+            return "fastq" if first.startswith(b"@") else "fasta"
+        if re.match(rb"LOCUS\s", first) or b"Genetic Sequence Data Bank" in first:
+            return "genbank"
+        if not first and len(head) < size:
+            return "empty"
+        beginning = first[:24].decode("latin-1")
+        raise InputError(self.name, f"not FASTA, FASTQ, GenBank or a k-mer table: it begins {beginning!a}")
+
+    @property
+    def label(self) -> str:
+        if self.path == STANDARD_INPUT:
+            return "stdin"
+        own = {"table": _TABLE_SUFFIXES, "unitigs": (".bin",)}.get(self.format, ())
+        return valid_text(_stem(_uncompressed_name(self.path), SEQUENCE_SUFFIXES + own))
+
+    def estimated_kmers(self) -> float | None:
+        """Roughly how many k-mer occurrences there are; None for a pipe."""
+        if self.size is None:
+            return None
+        per_byte = {"fastq": 0.4, "genbank": 0.4, "table": 1 / 30, "unitigs": 2.0}.get(self.format, 1.0)
+        return self.size * per_byte * (_COMPRESSION_RATIO if self._compressed else 1)
+
+    def _buffers(self, size: int) -> Iterator[bytes]:
+        stream, self._stream = self._stream or Stream(self.path, binary=self.format == "unitigs"), None
+        with stream:
+            while data := stream.read(size):
+                self.consumed = stream.consumed
+                yield data
+
+    def sequences(self, stored_k: int, overlap: int | None, buffer_bytes: int) -> Iterator[Sequences]:
+        """The records; see `fastx.read_sequences`. `stored_k` is needed by obikmer's format alone."""
+        if self.format == "table":
+            raise InputError(
+                self.name, "these are k-mers or bare bases, not FASTA or FASTQ; see `obikmer lookup --file`"
+            )
+        if self.format == "unitigs":
+            if overlap is None:
+                raise InputError(self.name, "obikmer's unitigs have no text to write; give FASTA or FASTQ")
+            return obikmer.read_unitigs(self.path, self._buffers(buffer_bytes // 4 + 1), stored_k)
+        buffers = self._buffers(buffer_bytes)
+        return fastx.read_sequences(
+            self.name, genbank.as_fasta(self.name, buffers) if self.format == "genbank" else buffers, overlap
+        )
+
+    def kmers(self, k: int, buffer_bytes: int, counts: bool = True) -> Iterator[tuple[Array, Array]]:
+        """The rows of a table; see `kmer_table.read_table`."""
+        if self.table is None and self.format != "empty":
+            raise InputError(self.name, "expected one k-mer on each line; for sequences use `obikmer query`")
+        return kmer_table.read_table(
+            self.name, self._buffers(buffer_bytes), self.table or TableHead(None, 0, 0), k, counts
+        )
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+            self._stream = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For a cluster's worker, which has another working folder."""
+        return self.__dict__ | {"path": os.path.abspath(self.path)}
+
+
+def _holds_sequences(path: str) -> bool:
+    """By its suffix, or else by its first record."""
+    name = _uncompressed_name(path).lower()
+    if name.endswith((*SEQUENCE_SUFFIXES, "unitigs.bin")):
+        return True
+    if name.endswith(_NEVER_SEQUENCE) or not os.path.isfile(path):
+        return False
+    try:
+        with Stream(path) as stream:
+            head = stream.peek(_HEAD_BYTES)
+    except InputError:
+        return False
+    return bool(_NUCLEOTIDES.match(head) or re.match(rb"\s*LOCUS\s.* bp ", head))
+
+
+def _walk(folder: str, visited: set[str]) -> Iterator[str]:
+    if (real := os.path.realpath(folder)) in visited:
+        return
+    visited.add(real)
+    try:
+        names = sorted(os.listdir(folder))
+    except OSError as error:
+        raise InputError(
+            folder, f"cannot list the folder ({error.strerror}); check its permissions"
+        ) from None
+    for path in (os.path.join(folder, name) for name in names if not name.startswith(".")):
+        if os.path.isdir(path):
+            yield from _walk(path, visited)
+        elif _holds_sequences(path):
+            yield path
+
+
+def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    """The files named, and the sequence files under the folders named, in sorted order."""
+    files: list[str] = []
+    for path in map(os.fspath, [paths] if isinstance(paths, str | os.PathLike) else paths):
+        found = list(_walk(path, set())) if path != STANDARD_INPUT and os.path.isdir(path) else [path]
+        if not found:
+            raise InputError(
+                path, "no FASTA, FASTQ or GenBank file in this folder; name the files themselves"
+            )
+        files += found
+    return files
+
+
+def check_read_once(files: list[str]) -> None:
+    pipes = [
+        path
+        for path in files
+        if not is_regular_file(path) and (path == STANDARD_INPUT or os.path.exists(path))
+    ]
+    if len(set(pipes)) < len(pipes):
+        raise ParameterError("standard input or a pipe can be read only once; name it once")
+
+
+@contextlib.contextmanager
+def opened(paths: PathLike | Iterable[PathLike]) -> Iterator[list[Input]]:
+    """All files that the paths stand for. Any of an unknown format is refused before one is read."""
+    files = expand(paths)
+    check_read_once(files)
+    with contextlib.ExitStack() as stack:
+        yield [stack.enter_context(contextlib.closing(Input(path))) for path in files]

@@ -1,0 +1,64 @@
+"""Opens outputs. A file is compressed by its suffix, and takes its name only once it is complete."""
+
+import bz2
+import contextlib
+import lzma
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO, TypeAlias
+
+from isal import igzip
+
+from obikmer_store.arrays import Array, PathLike
+from obikmer_store.errors import writing
+from obikmer_store.formats.streams import zstd
+
+Output: TypeAlias = PathLike | BinaryIO
+
+
+def _compressor(path: str, file: BinaryIO) -> Any:
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix == ".gz":
+        return igzip.IGzipFile(filename="", fileobj=file, mode="wb", mtime=0)  # type: ignore[no-untyped-call]
+    opener = {".bz2": bz2.BZ2File, ".xz": lzma.LZMAFile, ".zst": zstd.ZstdFile}.get(suffix)
+    return opener(file, "wb") if opener else contextlib.nullcontext(file)
+
+
+@contextlib.contextmanager
+def open_output(output: Output) -> Iterator[BinaryIO]:
+    """A binary file for a path. An open file is used as it is, and left open."""
+    if not isinstance(output, str | os.PathLike):
+        with writing(getattr(output, "name", "the output")):
+            yield output
+            output.flush()
+        return
+    path = os.fspath(output)
+    target = os.path.realpath(path)
+    direct = path.startswith(("/dev/std", "/dev/fd/")) or (os.path.exists(path) and not os.path.isfile(path))
+    partial = (
+        path if direct else os.path.join(os.path.dirname(target), f".obikmer-{secrets.token_hex(8)}.partial")
+    )
+    try:
+        with writing(path):
+            with open(partial, "ab" if direct else "xb") as file, _compressor(path, file) as stream:
+                yield stream
+            if not direct:
+                with contextlib.suppress(FileNotFoundError):
+                    shutil.copymode(target, partial)
+                os.replace(partial, target)
+    finally:
+        if not direct:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+
+
+def write_blocks(output: Output, header: bytes, blocks: Iterable[Array | bytes]) -> None:
+    """The header waits for the first block, so an input that is refused at once leaves no output."""
+    with open_output(output) as out:
+        for block in blocks:
+            out.write(header)
+            out.write(block if isinstance(block, bytes) else block.data)
+            header = b""
+        out.write(header)

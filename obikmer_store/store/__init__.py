@@ -1,0 +1,1 @@
+"""The catalog, segments and transactions: all SQL and all index files, no k-mer logic."""

@@ -1,0 +1,120 @@
+"""Writes a change into the catalog, as one SQLite transaction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import apsw
+
+from obikmer_store.settings import Parameters
+from obikmer_store.store import catalog
+from obikmer_store.store.records import BLOCK_COLUMNS, LAYER_COLUMNS, Entry, Genome, Operation, Placed
+from obikmer_store.store.segments import FOLDER
+
+
+@dataclass(frozen=True)
+class Change:
+    """The index's parameters and genomes afterwards, and its new layers, blocks and history."""
+
+    parameters: Parameters
+    genomes: Sequence[Genome]
+    operations: Sequence[Operation]
+    entries: Sequence[Entry] = ()
+    replaces_entries: bool = False
+
+
+def _insert(db: apsw.Connection, table: str, columns: Sequence[str], rows: Any) -> None:
+    db.executemany(
+        f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})", rows
+    )
+
+
+def _write_parameters(db: apsw.Connection, p: Parameters) -> None:
+    limits, evidence = p.thresholds, p.evidence
+    db.execute(
+        "REPLACE INTO parameters VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
+        (
+            p.stored_k,
+            p.m,
+            p.partition_bits,
+            p.mode,
+            limits.min_count,
+            limits.max_count,
+            limits.min_entropy,
+            catalog.HASH_FUNCTION,
+            catalog.HASH_SEED,
+        ),
+    )
+    db.execute("DELETE FROM evidence_kinds WHERE kind != ?", (evidence.kind,))
+    db.execute(
+        "INSERT INTO evidence_kinds VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET bits = ?2, z = ?3, block_size = ?4",
+        (evidence.kind, evidence.bits, evidence.z, evidence.block_size),
+    )
+
+
+def _write_genomes(db: apsw.Connection, genomes: Sequence[Genome]) -> None:
+    db.execute("DELETE FROM genome_meta; DELETE FROM genomes")
+    rows = [(i, genome.label, genome.n_kmers, genome.total_count) for i, genome in enumerate(genomes)]
+    _insert(db, "genomes", ("genome_id", "label", "n_kmers", "total_count"), rows)
+    _insert(
+        db,
+        "genome_meta",
+        ("label", "key", "value"),
+        [(g.label, *pair) for g in genomes for pair in g.meta.items()],
+    )
+
+
+def _write_entries(db: apsw.Connection, folder: Path, change: Change) -> None:
+    kinds = dict(db.execute("SELECT name, kind_id FROM array_kinds"))
+    files = dict(db.execute("SELECT file, segment_id FROM segments"))
+
+    def array_row(owner: int, name: str, array: Any) -> tuple[int, ...]:
+        assert isinstance(array, Placed)
+        if array.file not in files:
+            _insert(
+                db,
+                "segments",
+                ("file", "bytes"),
+                [(array.file, (folder / FOLDER / array.file).stat().st_size)],
+            )
+            files[array.file] = db.last_insert_rowid()
+        return owner, kinds[name], files[array.file], *array[1:]
+
+    for entry in change.entries:
+        values: dict[str, Any]
+        if entry.is_layer:
+            owner, values = "layer", {name: entry.numbers.get(name, 0) for name in LAYER_COLUMNS[1:]}
+            values["evidence_kind"] = change.parameters.evidence.kind
+        else:
+            owner, values = "block", {name: entry.numbers[name] for name in BLOCK_COLUMNS[1:]}
+            values["encoding"] = "classes" if values.pop("has_classes") else "plain"
+        _insert(db, f"{owner}s", list(values), [tuple(values.values())])
+        key = db.last_insert_rowid()
+        rows = [array_row(key, name, array) for name, array in entry.arrays.items()]
+        db.executemany(f"INSERT INTO {owner}_arrays VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+
+
+def apply(db: apsw.Connection, folder: Path, change: Change) -> None:
+    """Commit the change, making the tables first if the catalog is new. A failure leaves it as it was."""
+    is_new = db.pragma("page_count") == 0
+    if is_new:
+        db.execute("PRAGMA page_size = 1024; PRAGMA auto_vacuum = FULL")  # a virus's catalog stays small
+    db.execute(
+        "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA; PRAGMA foreign_keys = ON"
+    ).fetchall()
+    db.execute("BEGIN IMMEDIATE")
+    if is_new:
+        db.pragma("application_id", catalog.APPLICATION_ID)
+    catalog.migrate(db)
+    if change.replaces_entries:
+        db.execute(
+            "DELETE FROM layer_arrays; DELETE FROM block_arrays; DELETE FROM layers; DELETE FROM blocks"
+        )
+        db.execute("DELETE FROM segments")
+    _write_parameters(db, change.parameters)
+    _write_genomes(db, change.genomes)
+    _write_entries(db, folder, change)
+    _insert(db, "operations", Operation._fields, change.operations)
+    db.execute("UPDATE parameters SET layout_checksum = ?", (catalog.read_layout(db, folder).checksum(),))
+    db.execute("COMMIT")

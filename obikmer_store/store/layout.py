@@ -1,0 +1,113 @@
+"""Where the arrays of an index lie. A layout needs no catalog, so a cluster's workers can be sent one."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+from obikmer_store.arrays import Array
+from obikmer_store.errors import DamagedIndexError
+from obikmer_store.settings import Parameters
+from obikmer_store.store import segments
+from obikmer_store.store.records import Placed
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Catalog rows as structured arrays: layers by partition and level, blocks by partition and age."""
+
+    folder: Path
+    parameters: Parameters
+    n_genomes: int
+    kinds: tuple[str, ...]  # array names, by kind_id
+    files: dict[int, tuple[str, int]]  # name and size, by segment_id
+    layers: Array
+    blocks: Array
+    layer_arrays: Array
+    block_arrays: Array
+
+    def checksum(self) -> int:
+        """Covers every number that a lookup trusts."""
+        p, e = self.parameters, self.parameters.evidence
+        fixed = (p.stored_k, p.m, p.partition_bits, p.mode, e.kind, e.bits, e.z, e.block_size, self.n_genomes)
+        words = [
+            *fixed,
+            *self.kinds,
+            *(part for key, file in sorted(self.files.items()) for part in (key, *file)),
+        ]
+        digest = xxhash.xxh3_64(" ".join(map(str, words)).encode())
+        for table in (self.layers, self.blocks, self.layer_arrays, self.block_arrays):
+            digest.update(table.tobytes())
+        return int.from_bytes(digest.digest(), signed=True)
+
+    def narrowed(self, partitions: range) -> "Layout":
+        """The part that these partitions need."""
+        layers, blocks = (
+            table[(table["partition_id"] >= partitions.start) & (table["partition_id"] < partitions.stop)]
+            for table in (self.layers, self.blocks)
+        )
+        layer_arrays = self.layer_arrays[np.isin(self.layer_arrays["owner_id"], layers["layer_id"])]
+        block_arrays = self.block_arrays[np.isin(self.block_arrays["owner_id"], blocks["block_id"])]
+        used = np.union1d(layer_arrays["segment_id"], block_arrays["segment_id"]).tolist()
+        return dataclasses.replace(
+            self,
+            files={key: self.files[key] for key in used},
+            layers=layers,
+            blocks=blocks,
+            layer_arrays=layer_arrays,
+            block_arrays=block_arrays,
+        )
+
+    def placed(self, layer: int) -> dict[str, Placed]:
+        """The arrays of a layer, by name."""
+        owners, wanted = self.layer_arrays["owner_id"], self.layers["layer_id"][layer]
+        rows = self.layer_arrays[np.searchsorted(owners, wanted) : np.searchsorted(owners, wanted, "right")]
+        return {
+            self.kinds[kind]: Placed(self.files[segment][0], *rest)
+            for _, kind, segment, *rest in rows.tolist()
+        }
+
+
+class Mapped:
+    """A layout with its segments mapped. They stay readable while it lives, even if they are deleted."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        folder = layout.folder / segments.FOLDER
+        self._data = {
+            key: segments.map_segment(folder / name, size) for key, (name, size) in layout.files.items()
+        }
+        self._keys = np.array(sorted(self._data), np.int64)
+        sizes = np.array([len(self._data[key]) for key in self._keys.tolist()], np.int64)
+        for arrays in (layout.layer_arrays, layout.block_arrays):
+            known = np.isin(arrays["segment_id"], self._keys).all()
+            if (
+                not known
+                or (
+                    (arrays["offset"] < 0)
+                    | (arrays["length"] < 8)
+                    | (
+                        arrays["length"]
+                        > sizes[np.searchsorted(self._keys, arrays["segment_id"])] - arrays["offset"]
+                    )
+                ).any()
+            ):
+                raise DamagedIndexError(
+                    f"{layout.folder}: an array lies outside its segment; {segments.REMEDY}"
+                )
+
+    def addresses(self, arrays: Array) -> Array:
+        bases = np.array([self._data[key].ctypes.data for key in self._keys.tolist()], np.int64)
+        addresses: Array = bases[np.searchsorted(self._keys, arrays["segment_id"])] + arrays["offset"]
+        return addresses
+
+    def check_arrays(self) -> None:
+        """Compare every array with its checksum."""
+        for arrays in (self.layout.layer_arrays, self.layout.block_arrays):
+            for _, kind, segment, offset, length, _, checksum in map(np.void.item, arrays):
+                if segments.checksum(self._data[segment][offset : offset + length]) != checksum:
+                    path = self.layout.folder / segments.FOLDER / self.layout.files[segment][0]
+                    what = f"the array '{self.layout.kinds[kind]}' at byte {offset} fails its checksum"
+                    raise DamagedIndexError(f"{path}: {what}; {segments.REMEDY}")

@@ -1,0 +1,135 @@
+"""An index as it was at one moment, whatever is committed later."""
+
+import contextlib
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import apsw
+
+from obikmer_store.arrays import PathLike
+from obikmer_store.errors import DamagedIndexError, SqlError
+from obikmer_store.store import catalog
+from obikmer_store.store.layout import Mapped
+from obikmer_store.store.records import Operation
+from obikmer_store.store.segments import REMEDY
+
+_READING = {apsw.SQLITE_SELECT, apsw.SQLITE_READ, apsw.SQLITE_FUNCTION, apsw.SQLITE_RECURSIVE}
+_PRAGMAS_ABOUT_A_TABLE = {
+    "table_info",
+    "table_xinfo",
+    "index_list",
+    "index_info",
+    "foreign_key_list",
+    "table_list",
+}
+
+
+class SqlResult(NamedTuple):
+    columns: list[str]
+    rows: list[tuple[Any, ...]]
+
+
+def _authorize(action: int, name: str | None, argument: str | None, *_: object) -> int:
+    harmless_pragma = action == apsw.SQLITE_PRAGMA and (argument is None or name in _PRAGMAS_ABOUT_A_TABLE)
+    declares_virtual_table = (
+        action == apsw.SQLITE_UPDATE and name == "sqlite_master"
+    )  # json_each and the like
+    return (
+        apsw.SQLITE_OK
+        if action in _READING or harmless_pragma or declares_virtual_table
+        else apsw.SQLITE_DENY
+    )
+
+
+class Snapshot:
+    """Copies the catalog into memory and maps the segments, inside one read transaction.
+
+    It then holds no lock and no descriptor, so it never delays a writer.
+    """
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        self._lock = threading.Lock()
+        while True:
+            self._path = catalog.find(self.folder)
+            inode = self._path.stat().st_ino
+            try:
+                self._open()
+                return
+            except DamagedIndexError:
+                if catalog.find(self.folder).stat().st_ino == inode:  # else it was replaced meanwhile
+                    raise
+
+    def _open(self) -> None:
+        with contextlib.closing(catalog.begin_reading(self._path)) as stored, catalog.trusted(self._path):
+            self.catalog_bytes: int = stored.pragma("page_count") * stored.pragma("page_size")
+            self._db = apsw.Connection(":memory:")
+            self._db.deserialize("main", stored.serialize("main") or b"")
+            catalog.migrate(self._db)
+            self.layout = catalog.read_layout(self._db, self.folder.absolute())
+            if self.layout.checksum() != self._db.execute("SELECT layout_checksum FROM parameters").get:
+                raise DamagedIndexError(
+                    f"{self._path}: the catalog is damaged (it fails its checksum); {REMEDY}"
+                )
+            self.genomes = catalog.read_genomes(self._db)
+            self.mapped = Mapped(self.layout)
+            self._db.pragma("query_only", True)
+        self.parameters = self.layout.parameters
+        self.labels = [genome.label for genome in self.genomes]
+
+    @property
+    def resident_bytes(self) -> int:
+        """The memory that the catalog takes, with the tables that are made of it and a commit's copy."""
+        return 8 * self.catalog_bytes
+
+    def history(self) -> list[Operation]:
+        with self._lock, catalog.trusted(self._path):
+            return catalog.read_history(self._db)
+
+    def bytes_by_part(self) -> dict[str, int]:
+        arrays = "SELECT kind_id, length FROM layer_arrays UNION ALL SELECT kind_id, length FROM block_arrays"
+        with self._lock, catalog.trusted(self._path):
+            return dict(
+                self._db.execute(
+                    f"SELECT part, sum(length) FROM ({arrays}) JOIN array_kinds USING (kind_id) GROUP BY 1"
+                )
+            )
+
+    def check_catalog(self) -> None:
+        with self._lock, catalog.trusted(self._path):
+            problems = [row for row in self._db.execute("PRAGMA integrity_check") if row != ("ok",)]
+            problems += [
+                (f"a row of {row[0]} refers to nothing",)
+                for row in self._db.execute("PRAGMA foreign_key_check")
+            ]
+        if problems:
+            raise DamagedIndexError(
+                f"{self._path}: the catalog is damaged ({problems[0][0].splitlines()[-1]}); {REMEDY}"
+            )
+
+    def sql(self, query: str, parameters: Sequence[Any] | dict[str, Any] = ()) -> SqlResult:
+        columns: list[str] = []
+
+        def note_columns(cursor: apsw.Cursor, *_: object) -> bool:
+            columns[:] = [name for name, _ in cursor.get_description()] or columns
+            return True
+
+        with self._lock:
+            cursor = self._db.cursor()
+            cursor.exec_trace = note_columns
+            self._db.authorizer = _authorize
+            self._db.set_progress_handler(lambda: False, 100_000)  # lets Ctrl-C in
+            try:
+                return SqlResult(columns, cursor.execute(query, parameters or None).fetchall())
+            except (apsw.AuthError, apsw.ReadOnlyError):
+                raise SqlError(
+                    "the SQL would write; only reading is allowed (see `obikmer annotate`)"
+                ) from None
+            except (apsw.Error, ValueError) as error:
+                raise SqlError(
+                    f"the SQL failed: {error}; `SELECT name FROM sqlite_schema` lists the tables"
+                ) from None
+            finally:
+                self._db.authorizer = None

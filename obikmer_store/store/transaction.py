@@ -1,0 +1,205 @@
+"""One change to an index, whole or not at all.
+
+1. Take the writer's lock: an flock, which dies with its process.
+2. Sweep what an earlier crash left.
+3. Write new segments, and sync them and their folder.
+4. Commit the catalog. A new index is made in a hidden folder beside its place, and renamed.
+5. Sweep the files that the catalog does not name: the old ones, or after a failure the new ones.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import apsw
+import xxhash
+
+from obikmer_store.arrays import PathLike
+from obikmer_store.errors import IndexBusyError, IndexExistsError, ObikmerError, writing
+from obikmer_store.store import catalog, commit, segments
+from obikmer_store.store.commit import Change
+from obikmer_store.store.records import Operation
+from obikmer_store.store.snapshot import Snapshot
+from obikmer_store.version import __version__
+
+LOCK = "writer.lock"
+SCRATCH = re.compile(r"\.scratch-[0-9a-f]{16}")
+_NEW_CATALOG = f".{catalog.FILE}.new"
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@contextlib.contextmanager
+def _locked(folder: Path, index: PathLike, staging: bool = False) -> Iterator[None]:
+    while True:
+        with writing(index):
+            if staging:
+                folder.mkdir(exist_ok=True)
+            descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            with writing(index):
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise IndexBusyError(
+                        f"{index}: locked by another writer; wait until it has finished"
+                    ) from None
+            if os.fstat(descriptor).st_nlink:  # else the last writer removed it just before we locked it
+                yield
+                return
+        finally:
+            os.close(descriptor)
+
+
+def _sweep(folder: Path) -> None:
+    """Delete the files of ours that the catalog does not name. If it cannot be read, they all stay."""
+    with contextlib.suppress(ObikmerError, OSError):
+        for path in folder.iterdir():
+            if SCRATCH.fullmatch(path.name):
+                shutil.rmtree(path, ignore_errors=True)
+            elif path.name in (_NEW_CATALOG, f"{_NEW_CATALOG}-journal"):
+                path.unlink()
+        with contextlib.closing(catalog.begin_reading(folder / catalog.FILE)) as db, catalog.trusted(folder):
+            named = {file for (file,) in db.execute("SELECT file FROM segments")}
+        for path in (folder / segments.FOLDER).iterdir():
+            if segments.NAME.fullmatch(path.name) and path.name not in named:
+                path.unlink()
+
+
+class Transaction:
+    """Held by the one writer. New segments go into `segment_folder`, under names that begin with `prefix`."""
+
+    def __init__(self, folder: Path, is_new: bool, n_operations: int = 0) -> None:
+        self.folder, self._is_new, self._started_at = folder.absolute(), is_new, _now()
+        self.segment_folder = self.folder / segments.FOLDER
+        with writing(folder):
+            self.segment_folder.mkdir(exist_ok=True)
+            used = [
+                int(match[1])
+                for name in os.listdir(self.segment_folder)
+                if (match := segments.NAME.fullmatch(name))
+            ]
+        self.prefix = f"{max([n_operations, *used]) + 1:06d}"
+
+    def operation(
+        self, command: str, arguments: Mapping[str, Any], inputs: Sequence[PathLike] = ()
+    ) -> Operation:
+        """The history's row for this change."""
+        given = {name: value for name, value in arguments.items() if value is not None and name != "progress"}
+        paths = [os.fspath(path) for path in inputs]
+        return Operation(
+            command, json.dumps(given, default=str), json.dumps(paths), __version__, self._started_at, _now()
+        )
+
+    def commit(self, change: Change) -> None:
+        path = self.folder / catalog.FILE
+        with writing(path), catalog.translated(path):
+            segments.sync_folder(self.segment_folder)
+            target = self.folder / _NEW_CATALOG if self._is_new else path
+            flags = apsw.SQLITE_OPEN_READWRITE | (apsw.SQLITE_OPEN_CREATE if self._is_new else 0)
+            with contextlib.closing(catalog.connect(target, flags)) as db:
+                commit.apply(db, self.folder, change)
+            if self._is_new:
+                (self.folder / f"{catalog.FILE}-journal").unlink(
+                    missing_ok=True
+                )  # of a catalog beyond repair
+                target.replace(path)
+                segments.sync_folder(self.folder)
+
+
+@contextlib.contextmanager
+def changing(index: PathLike) -> Iterator[tuple[Transaction, Snapshot]]:
+    """A transaction on an existing index, and the index as it is now."""
+    folder = Path(index)
+    path = catalog.find(folder)
+    with _locked(folder, index):
+        try:
+            snapshot = Snapshot(folder)  # before any sweep, which a damaged catalog must not steer
+            with catalog.translated(path), contextlib.closing(catalog.connect(path)) as db:
+                db.set_busy_timeout(1000)
+                db.execute("BEGIN IMMEDIATE; ROLLBACK")  # fail now rather than after the work
+            _sweep(folder)
+            try:
+                yield Transaction(folder, False, len(snapshot.history())), snapshot
+            finally:
+                _sweep(folder)
+        finally:
+            (folder / LOCK).unlink(missing_ok=True)
+
+
+def _is_index(folder: Path) -> bool:
+    """Whether this is an index of ours, of any version, whole or damaged."""
+    with contextlib.suppress(OSError):
+        if any(segments.NAME.fullmatch(name) for name in os.listdir(folder / segments.FOLDER)):
+            return True
+    with contextlib.suppress(apsw.Error), contextlib.closing(catalog.connect(folder / catalog.FILE)) as db:
+        return bool(db.pragma("application_id") == catalog.APPLICATION_ID)
+    return False
+
+
+@contextlib.contextmanager
+def _replacing(folder: Path, index: PathLike) -> Iterator[Transaction]:
+    """Build beside the old segments, then swap the catalog. Files that are not the index's stay."""
+    with _locked(folder, index):
+        try:
+            with contextlib.suppress(ObikmerError):
+                Snapshot(folder)
+                _sweep(folder)
+            for name in (_NEW_CATALOG, f"{_NEW_CATALOG}-journal"):
+                (folder / name).unlink(missing_ok=True)
+            transaction = Transaction(folder, True)
+            try:
+                yield transaction
+            finally:
+                try:
+                    Snapshot(folder)
+                    _sweep(folder)
+                except ObikmerError:  # still the damaged one: take back only what was written just now
+                    for path in transaction.segment_folder.glob(f"{transaction.prefix}-*.seg"):
+                        path.unlink()
+        finally:
+            (folder / LOCK).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def creating(index: PathLike, force: bool) -> Iterator[Transaction]:
+    """A transaction that makes a new index, or with `force` replaces one."""
+    folder = Path(os.path.realpath(index))
+    with writing(index):
+        taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+        folder.parent.mkdir(parents=True, exist_ok=True)
+    if taken:
+        if not _is_index(folder):
+            raise IndexExistsError(
+                f"{index}: exists and is not an index, so it is never replaced; choose another path"
+            )
+        if not force:
+            raise IndexExistsError(
+                f"{index}: the index exists; replace it with --force, or see `obikmer add`"
+            )
+        with _replacing(folder, index) as transaction:
+            yield transaction
+        return
+    staging = folder.with_name(f".obikmer-{xxhash.xxh3_64_hexdigest(os.fsencode(folder.name))}.partial")
+    with _locked(staging, index, staging=True):
+        try:
+            with writing(index):
+                for left in staging.iterdir():
+                    if left.name != LOCK:
+                        shutil.rmtree(left) if left.is_dir() else left.unlink()
+            yield Transaction(staging, True)
+            with writing(index):
+                staging.rename(folder)
+                (folder / LOCK).unlink()
+                segments.sync_folder(folder.parent)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""Unitigs, perfect hashes, evidence and payload: arrays in, arrays out, no SQL and no paths."""

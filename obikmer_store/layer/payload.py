@@ -1,0 +1,221 @@
+"""Reads payload blocks in place: for hits, and for lists of rows. `encoding` describes them.
+
+A block is a rectangle of a partition's rows and the index's columns. What no block covers is zero, and
+where blocks overlap at most one has a value.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from obikmer_store.arrays import Array
+from obikmer_store.kernels.bits import LOW32, MAX_READ, low_mask, read_bits, safe_load
+from obikmer_store.kernels.intrinsics import lsr, popcount, trailing_zeros
+from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
+from obikmer_store.layer import vectors
+from obikmer_store.layer.encoding import BITMAP_FLAG, HEADER_BITS, RANK_STEP_BITS, column_bits
+from obikmer_store.layer.tables import (
+    BLOCK_WORDS,
+    CELLS,
+    FIRST_COLUMN,
+    FIRST_ROW,
+    HAS_CLASSES,
+    N_COLUMNS,
+    N_OVERFLOW,
+    N_ROWS,
+    OVERFLOW_CELLS,
+    OVERFLOW_COUNTS,
+    RUN_CLASSES,
+    RUN_RANKS,
+    RUN_STARTS,
+    VECTOR_OFFSETS,
+    VECTORS,
+    Blocks,
+    array_at,
+    item,
+    prefetch_item,
+)
+from obikmer_store.layer.vectors import Vectors, VectorSpans, close_vector
+
+_AHEAD = 8  # hits between a prefetch and its use
+
+
+@inline
+def _read_bitmap(data: U8, bit: int, first_column: int, n_columns: int, entries: I64, n: int) -> int:
+    for start in range(0, n_columns, MAX_READ):
+        word = read_bits(data, bit + start, min(MAX_READ, n_columns - start))
+        while word:
+            entries[n] = ((first_column + start + trailing_zeros(word)) << 32) | 1
+            word &= word - 1
+            n += 1
+    return n
+
+
+@inline
+def _overflow(table: I64, at: int, cell: int, full: int) -> int:
+    low, high = 0, table[at + N_OVERFLOW]
+    while low < high:
+        middle = (low + high) >> 1
+        listed = item(table, at + OVERFLOW_CELLS, middle)
+        if listed == cell:
+            return item(table, at + OVERFLOW_COUNTS, middle)
+        low, high = (middle + 1, high) if listed < cell else (low, middle)
+    return full
+
+
+@inline
+def _run_of(table: I64, at: int, row: int) -> int:
+    starts, group = array_at(table, at + RUN_STARTS), row >> RANK_STEP_BITS
+    seen = (row & 127) + 1
+    before = popcount(safe_load(starts, 16 * group) & low_mask(min(seen, 64)))
+    before += popcount(safe_load(starts, 16 * group + 8) & low_mask(max(seen - 64, 0)))
+    return item(table, at + RUN_RANKS, group) + before - 1
+
+
+@inline
+def _read_row(table: I64, at: int, row: int, entries: I64, n: int) -> tuple[int, int]:
+    """Append a row's entries at `n`. Returns their end, and how many rows from here surely have them.
+
+    `row` counts from the block's first. At most one entry for each column is written.
+    """
+    first_column, n_columns = table[at + FIRST_COLUMN], table[at + N_COLUMNS]
+    if not table[at + HAS_CLASSES]:
+        width = table[at + CELLS + 2]
+        if width == 1:
+            return _read_bitmap(
+                array_at(table, at + CELLS), row * n_columns, first_column, n_columns, entries, n
+            ), 1
+        for column in range(n_columns):
+            value = item(table, at + CELLS, row * n_columns + column)
+            if value == (1 << width) - 1:
+                value = _overflow(table, at, row * n_columns + column, value)
+            entries[n] = ((first_column + column) << 32) | value
+            n += value != 0
+        return n, 1
+    chosen, stream = item(table, at + RUN_CLASSES, _run_of(table, at, row)), array_at(table, at + VECTORS)
+    bit, end = item(table, at + VECTOR_OFFSETS, chosen), item(table, at + VECTOR_OFFSETS, chosen + 1)
+    header, first = read_bits(stream, bit, HEADER_BITS), n
+    bit, width = bit + HEADER_BITS, min(header & (BITMAP_FLAG - 1), 32)
+    if header & BITMAP_FLAG:
+        n = _read_bitmap(stream, bit, first_column, n_columns, entries, n)
+        if width:
+            for i in range(first, n):
+                entries[i] += read_bits(stream, bit + n_columns + (i - first) * width, width) - 1
+    else:
+        step = column_bits(n_columns)
+        while bit < end and n - first < n_columns:
+            word = read_bits(stream, bit, step + width)
+            column = first_column + min(word & ~(-1 << step), n_columns - 1)
+            entries[n] = (column << 32) | (lsr(word, step) if width else 1)
+            bit, n = bit + step + width, n + 1
+    following = read_bits(array_at(table, at + RUN_STARTS), row + 1, MAX_READ)
+    return n, min(trailing_zeros(following), MAX_READ) + 1
+
+
+@inline
+def _prefetch_hit(blocks: Blocks, hits: I64, i: int) -> None:
+    """Fetch in two steps what the first block needs for the hits ahead of hit i."""
+    table = blocks.table
+    for step in (2, 1):
+        ahead = 3 * (i + step * _AHEAD)
+        if ahead < len(hits) and blocks.starts[hits[ahead + 2] >> 16] * BLOCK_WORDS < len(table):
+            at = blocks.starts[hits[ahead + 2] >> 16] * BLOCK_WORDS
+            row = hits[ahead + 1] - table[at + FIRST_ROW]
+            if not table[at + HAS_CLASSES]:
+                prefetch_item(table, at + CELLS, row * table[at + N_COLUMNS])
+            elif step == 2:
+                prefetch_item(table, at + RUN_STARTS, row)
+                prefetch_item(table, at + RUN_RANKS, row >> RANK_STEP_BITS)
+            else:
+                prefetch_item(table, at + RUN_CLASSES, item(table, at + RUN_RANKS, row >> RANK_STEP_BITS))
+
+
+@kernel
+def _gather(blocks: Blocks, hits: I64, by_position: int, stride: int, entries: I64, out: U32) -> int:
+    """By position: raise out[position] to the values of its hit. Else add up each record's positions."""
+    table = blocks.table
+    for i in range(len(hits) // 3):
+        _prefetch_hit(blocks, hits, i)
+        low, length, partition = hits[3 * i + 1], hits[3 * i + 2] & 255, hits[3 * i + 2] >> 16
+        position, flipped = hits[3 * i] & LOW32, (hits[3 * i + 2] >> 8) & 1
+        origin = (hits[3 * i] >> 32) * stride + stride - blocks.n_columns
+        if not by_position:
+            out[origin - 1] += length
+        if not blocks.has_payload:
+            for j in range(length):
+                out[position + j if by_position else origin] = 1 if by_position else out[origin] + 1
+        for at in range(
+            blocks.starts[partition] * BLOCK_WORDS, blocks.starts[partition + 1] * BLOCK_WORDS, BLOCK_WORDS
+        ):
+            first_row = table[at + FIRST_ROW]
+            row, end = max(low, first_row), min(low + length, first_row + table[at + N_ROWS])
+            if row < end and not by_position and table[at + N_COLUMNS] == 1 and table[at + CELLS + 2] == 1:
+                found = read_bits(array_at(table, at + CELLS), row - first_row, end - row)
+                out[origin + table[at + FIRST_COLUMN]] += popcount(found)
+                continue
+            while row < end:
+                n, run = _read_row(table, at, row - first_row, entries, 0)
+                run = min(run, end - row)
+                if by_position:
+                    for step in range(row - low, row - low + run):
+                        cell = (position + (length - 1 - step if flipped else step)) * stride
+                        for j in range(n):
+                            out[cell + (entries[j] >> 32)] = max(
+                                out[cell + (entries[j] >> 32)], entries[j] & LOW32
+                            )
+                else:
+                    for j in range(n):
+                        out[origin + (entries[j] >> 32)] += run
+                row += run
+    return 0
+
+
+@kernel
+def _read_rows(blocks: Blocks, partition: int, rows: I64, room: int, out: VectorSpans) -> int:
+    """Stops when fewer than `room` entries are free. Returns `rows done << 32 | vectors`."""
+    table, n_vectors, same_from, same_to = blocks.table, 1, 0, 0
+    for i in range(len(rows)):
+        row = rows[i]
+        if not same_from <= row < same_to:
+            n, same_from, same_to = out.starts[n_vectors], row, row + MAX_READ
+            if n + room > len(out.entries):
+                return (i << 32) | n_vectors
+            if not blocks.has_payload:
+                out.entries[n] = 1
+                n += 1
+            for at in range(
+                blocks.starts[partition] * BLOCK_WORDS,
+                blocks.starts[partition + 1] * BLOCK_WORDS,
+                BLOCK_WORDS,
+            ):
+                first_row, end_row = table[at + FIRST_ROW], table[at + FIRST_ROW] + table[at + N_ROWS]
+                if row < first_row:
+                    same_to = min(same_to, first_row)
+                elif row < end_row:
+                    n, run = _read_row(table, at, row - first_row, out.entries, n)
+                    same_to = min(same_to, min(row + run, end_row))
+            n_vectors = close_vector(out, n_vectors, n)
+        out.of_row[i] = n_vectors - 1
+    return (len(rows) << 32) | n_vectors
+
+
+def tally(blocks: Any, hits: Array, out: Array) -> None:
+    """Add hits tagged by record to uint32 `out`, whose rows end in: positions found; then those by column."""
+    _gather(blocks, hits, False, out.shape[1], np.empty(blocks.n_columns, np.int64), out)
+
+
+def raise_values(blocks: Any, hits: Array, out: Array) -> None:
+    """Raise uint32 out[position, column] to the value that each hit has there."""
+    _gather(blocks, hits, True, out.shape[1], np.empty(blocks.n_columns, np.int64), out)
+
+
+def read_rows(blocks: Any, partition: int, rows: Array, most_entries: int) -> Iterator[Vectors]:
+    """The vectors of the int64 `rows` of a partition, in consecutive parts of about `most_entries`."""
+    widths = blocks.table[blocks.starts[partition] : blocks.starts[partition + 1], N_COLUMNS]
+    room = int(widths.sum()) + 1
+    while len(rows):
+        out = vectors.allocate(len(rows), min(most_entries, len(rows) * room) + room)
+        n_rows, n_vectors = divmod(_read_rows(blocks, partition, rows, room, out), 1 << 32)
+        yield out.trimmed(n_rows, n_vectors)
+        rows = rows[n_rows:]

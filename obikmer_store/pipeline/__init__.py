@@ -1,0 +1,1 @@
+"""The one pipeline behind every change: read, route, spill, build partitions."""

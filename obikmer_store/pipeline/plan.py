@@ -1,0 +1,104 @@
+"""Runs the pipeline: chooses the sizes that were left open, routes, and builds every partition."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from obikmer_store.kernels import cache
+from obikmer_store.kernels.frames import Shape
+from obikmer_store.layer import tiling
+from obikmer_store.layer.tiling import Rule
+from obikmer_store.pipeline import cluster, routing
+from obikmer_store.pipeline.counting import Counter
+from obikmer_store.pipeline.partition import BuildJob, building_bytes
+from obikmer_store.pipeline.resources import MEGABYTE, Resources
+from obikmer_store.pipeline.sources import Source
+from obikmer_store.pipeline.spill import Binning, Spill
+from obikmer_store.pipeline.stored import Stored
+from obikmer_store.pipeline.writing import Written, write_partitions
+from obikmer_store.settings import MAX_COUNT, MAX_PARTITION_BITS, Parameters, Thresholds, most_partition_bits
+from obikmer_store.store.transaction import Transaction
+
+UNKNOWN_OCCURRENCES = 5e8  # what a pipe is taken to hold
+_BIN_OCCURRENCES = 1 << 18
+_LEAST_PARTITION_BITS = 2
+_SMALL_PARTITION_KMERS = 1 << 17  # the aim up to 256 partitions, for parallel work
+_LARGE_PARTITION_KMERS = 1 << 20  # the aim beyond, for a small catalog
+_LARGE_PARTITION_BYTES = 256 * MEGABYTE
+_LEAST_ROOM = 64 * MEGABYTE
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to build. `labels` are all genomes afterwards; reading may add to them."""
+
+    parameters: Parameters
+    sources: Sequence[Source]
+    labels: list[str]
+    occurrences: float  # a rough number of k-mers in the sources
+    thresholds: Thresholds = Thresholds()
+    chooses_partition_bits: bool = False
+    existing: Stored | None = None
+
+
+def _bits_for(amount: float, each: float) -> int:
+    return math.ceil(math.log2(max(amount / each, 1)))
+
+
+def _sample(spill: Spill, counter: Counter) -> tuple[float, float]:
+    """Estimates of the distinct k-mers and of `building_bytes` for the whole spill, from a few bins."""
+    n_bins = len(spill.sizes)
+    bins = range(min(4, max(1, n_bins // 128)))
+    sizes = [(tiles.n_rows, building_bytes(tiles)) for tiles in counter.tiles(spill, bins)]
+    return sum(n for n, _ in sizes) * n_bins / len(bins), sum(cost for _, cost in sizes) * n_bins / len(bins)
+
+
+def _partition_bits(n_kmers: float, cost: float, most_room: int) -> int:
+    return max(
+        _LEAST_PARTITION_BITS,
+        min(8, _bits_for(n_kmers, 2 * _SMALL_PARTITION_KMERS)),
+        _bits_for(n_kmers, _LARGE_PARTITION_KMERS),
+        _bits_for(cost, min(most_room // 2, _LARGE_PARTITION_BYTES)),
+    )
+
+
+@contextlib.contextmanager
+def prepared(resources: Resources, transaction: Transaction) -> Iterator[Resources]:
+    """The resources with the cluster connected. Temporary files go to the index's disk by default."""
+    cache.load()
+    default = None if resources.scheduler else os.environ.get("TMPDIR")
+    tmp_dir = resources.tmp_dir or (
+        default if default and os.path.isdir(default) else str(transaction.folder)
+    )
+    with cluster.connected(resources.scheduler) as client:
+        yield replace(resources, tmp_dir=tmp_dir, scheduler=client)
+
+
+def run(plan: Plan, transaction: Transaction, resources: Resources) -> tuple[Parameters, Written]:
+    """Write the segments. Returns the final parameters, and the entries and totals of the new genomes."""
+    parameters, limits = plan.parameters, plan.thresholds
+    most_room = resources.working_bytes // 3
+    bin_occurrences = min(_BIN_OCCURRENCES, most_room // (3 * tiling.BYTES_PER_OCCURRENCE))
+    bits = max(parameters.partition_bits, _LEAST_PARTITION_BITS, _bits_for(plan.occurrences, bin_occurrences))
+    binning = Binning(Shape(parameters.stored_k, parameters.m), min(bits, MAX_PARTITION_BITS))
+    beyond = MAX_COUNT + 1
+    rule = Rule(limits.min_count, limits.max_count or beyond, beyond if parameters.mode == "count" else 1)
+    with (
+        prepared(resources, transaction) as resources,
+        routing.routed(plan.sources, binning, resources) as spill,
+    ):
+        counter = Counter(rule, most_room, resources.tmp_dir)
+        n_kmers, cost = _sample(spill, counter)
+        if plan.chooses_partition_bits:
+            bits = min(
+                _partition_bits(n_kmers, cost, most_room), binning.bits, most_partition_bits(parameters.m)
+            )
+            parameters = replace(parameters, partition_bits=bits)
+        by_partition = spill.sizes[:, 1].reshape(1 << parameters.partition_bits, -1).sum(axis=1)
+        largest = cost * by_partition.max() / max(by_partition.sum(), 1)
+        counter = replace(counter, room=min(most_room, max(_LEAST_ROOM, int(2 * largest))))
+        columns = range(plan.existing.layout.n_genomes if plan.existing else 0, len(plan.labels))
+        job = BuildJob(parameters, spill, counter, limits.min_entropy, columns, plan.existing)
+        return parameters, write_partitions(job, len(by_partition), transaction, resources, spill.held_bytes)

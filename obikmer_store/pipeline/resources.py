@@ -1,0 +1,110 @@
+"""What a command may use: threads, memory, a temporary folder, a cluster, a progress callback."""
+
+import contextlib
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias, TypedDict
+
+from obikmer_store.arrays import PathLike
+from obikmer_store.errors import BudgetError, ParameterError
+from obikmer_store.settings import check_integer
+
+MEGABYTE = 1 << 20
+DEFAULT_MEMORY = "2G"
+BASE_BYTES = 56 * MEGABYTE  # Python, numpy and the kernels
+LEAST_WORKING_BYTES = 40 * MEGABYTE
+BYTES_PER_GENOME = 1024  # its label and metadata, and its row in the catalog's copy
+# Reading takes this many times the buffer at worst: two buffers of k-mers, each a frame, sorted to a copy.
+BUFFER_FACTOR = 128
+MAX_BUFFER_BYTES = MEGABYTE
+
+Progress: TypeAlias = Callable[[str, int, int | None], None]
+"""Called with a stage's name, the units done, and their total if it is known."""
+
+
+class ResourceOptions(TypedDict, total=False):
+    threads: int | None
+    memory: int | str | None
+    tmp_dir: PathLike | None
+    scheduler: Any
+    progress: Progress | None
+
+
+def parse_size(size: int | str) -> int:
+    """Bytes, from a number or from text such as 512M, 2G or 1.5GiB. Units are powers of 1024."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([KMGT])I?)?B?\s*", str(size).upper())
+    if not match:
+        raise ParameterError(f"cannot read the memory size {size!r}; write it like 512M or 2G")
+    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+
+
+def _cgroup_quotas() -> list[float]:
+    """The CPU limits of this process's control group and those above it, of either version."""
+    root, quotas = Path("/sys/fs/cgroup"), []
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    place = root / controllers / folder.relative_to("/")
+                    quota, period = map(int, " ".join((place / name).read_text() for name in names).split())
+                    quotas += [quota / period] if quota > 0 else []
+    return quotas
+
+
+def available_cpus() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min([allowed, *_cgroup_quotas()]))
+
+
+@dataclass(frozen=True)
+class Resources:
+    threads: int
+    memory: int
+    tmp_dir: str | None = None
+    scheduler: Any = None
+    progress: Progress | None = None
+    reserved: int = BASE_BYTES  # held all along, and so not free for work
+
+    @property
+    def working_bytes(self) -> int:
+        return self.memory - self.reserved
+
+    @property
+    def buffer_bytes(self) -> int:
+        """How much of a file is read at once."""
+        return min(MAX_BUFFER_BYTES, self.working_bytes // (2 * BUFFER_FACTOR))
+
+    def workers(self, bytes_each: int, held: int = 0) -> int:
+        """How many threads the budget can feed, besides `held` bytes."""
+        return max(1, min(self.threads, (self.working_bytes - held) // max(bytes_each, 1)))
+
+    def report(self, stage: str, done: int, total: int | None) -> None:
+        if self.progress:
+            self.progress(stage, done, total)
+
+
+def choose_resources(
+    options: ResourceOptions, reserved: int = 0, at_least: int = LEAST_WORKING_BYTES
+) -> Resources:
+    """Check the options. `reserved` bytes are taken all along, and the work needs `at_least` more."""
+    threads, memory, tmp_dir = options.get("threads"), options.get("memory"), options.get("tmp_dir")
+    if tmp_dir is not None and not (os.path.isdir(tmp_dir) and os.access(tmp_dir, os.W_OK | os.X_OK)):
+        raise ParameterError(f"{tmp_dir}: not a writable folder; create it, or choose another --tmp-dir")
+    resources = Resources(
+        available_cpus() if threads is None else check_integer("threads", threads, 1),
+        parse_size(DEFAULT_MEMORY if memory is None else memory),
+        None if tmp_dir is None else os.path.abspath(tmp_dir),
+        options.get("scheduler"),
+        options.get("progress"),
+        BASE_BYTES + reserved // MEGABYTE * MEGABYTE,
+    )
+    least = math.ceil((resources.reserved + max(at_least, LEAST_WORKING_BYTES)) / MEGABYTE)
+    if resources.memory < least * MEGABYTE:
+        raise BudgetError(f"the memory budget is too small for this work; give at least --memory {least}M")
+    return resources

@@ -1,0 +1,60 @@
+"""Temporary files. They have no name, so even a killed process leaves none behind."""
+
+import contextlib
+import mmap
+import os
+import tempfile
+from typing import BinaryIO, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from obikmer_store.arrays import Array
+from obikmer_store.errors import writing
+from obikmer_store.store.segments import map_bytes
+
+
+def describe(folder: str | None) -> str:
+    return f"a temporary file in {folder or tempfile.gettempdir()} (see --tmp-dir)"
+
+
+def nameless_file(folder: str | None) -> BinaryIO:
+    with writing(describe(folder)):
+        return tempfile.TemporaryFile(dir=folder)
+
+
+def file_backed(folder: str | None, n: int, dtype: DTypeLike) -> Array:
+    """A zeroed array that the kernel may page out. Its space is claimed now, as a full disk later is fatal."""
+    size = max(n * np.dtype(dtype).itemsize, 1)
+    with writing(describe(folder)), nameless_file(folder) as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        file.truncate(size)
+        return np.frombuffer(mmap.mmap(file.fileno(), size), dtype, n)
+
+
+class Shelf:
+    """Keeps finished arrays until they can be written: in memory up to a limit, then in a file."""
+
+    def __init__(self, folder: str | None, limit: int) -> None:
+        self._folder, self._room = folder, limit
+        self._file: BinaryIO | None = None
+
+    def keep(self, data: Array) -> Array:
+        self._room -= data.nbytes
+        if self._room >= 0 or data.nbytes < mmap.PAGESIZE:
+            return data
+        self._file = self._file or nameless_file(self._folder)
+        with writing(describe(self._folder)):
+            offset = self._file.seek(-self._file.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR)
+            self._file.write(data.data)
+            self._file.flush()
+        return map_bytes(self._file.fileno(), data.nbytes, offset)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file:
+            with contextlib.suppress(OSError):
+                self._file.close()

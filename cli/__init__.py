@@ -1,0 +1,1 @@
+"""The `obikmer` command: parse, call the library, print."""

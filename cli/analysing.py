@@ -1,0 +1,150 @@
+"""Commands that go through all k-mers of an index, or of sequences."""
+
+from typing import Annotated
+
+import typer
+from typer import Context, Option
+
+import obikmer_store as oks
+from obikmer_store.cli import options as o
+
+commands = typer.Typer()
+
+
+@commands.command(
+    epilog=o.example(
+        "dump my.idx --head 10", "dump my.idx --ingroup host=cow --outgroup 'host!=cow' -o markers.tsv.gz"
+    )
+)
+def dump(
+    context: Context,
+    path: o.IndexPath,
+    output: o.OutputFile = None,
+    format: Annotated[
+        str,
+        Option(
+            "--format", metavar="FORMAT", help="tsv, csv, or kmc (the k-mer and its summed count, no header)."
+        ),
+    ] = "tsv",
+    head: Annotated[int | None, Option(metavar="N", help="Stop after N k-mers.")] = None,
+    ingroup: o.Ingroup = None,
+    outgroup: o.Outgroup = None,
+    min_frac: o.MinFrac = None,
+    max_outgroup_count: o.MaxOutgroupCount = None,
+    min_genomes: o.MinGenomes = None,
+    max_genomes: o.MaxGenomes = None,
+    min_total_count: o.MinTotalCount = None,
+    max_total_count: o.MaxTotalCount = None,
+    min_entropy: o.MinEntropy = None,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Print the table of k-mers by genomes."""
+    o.open_index(context).dump(o.destination(output), **o.keywords(context, "path", "output"))
+
+
+@commands.command(epilog=o.example("unitig my.idx --format gfa -o graph.gfa"))
+def unitig(
+    context: Context,
+    path: o.IndexPath,
+    output: o.OutputFile = None,
+    format: Annotated[
+        str,
+        Option(
+            "--format", metavar="FORMAT", help="fasta, gfa (with links), or obikmer (unitigs.bin; needs -o)."
+        ),
+    ] = "fasta",
+    ingroup: o.Ingroup = None,
+    outgroup: o.Outgroup = None,
+    min_frac: o.MinFrac = None,
+    max_outgroup_count: o.MaxOutgroupCount = None,
+    min_genomes: o.MinGenomes = None,
+    max_genomes: o.MaxGenomes = None,
+    min_total_count: o.MinTotalCount = None,
+    max_total_count: o.MaxTotalCount = None,
+    min_entropy: o.MinEntropy = None,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Write the maximal unitigs of the k-mers."""
+    o.open_index(context).write_unitigs(o.destination(output), **o.keywords(context, "path", "output"))
+
+
+@commands.command(epilog=o.example("distance my.idx --metric mash --tree nj --plot heatmap.png"))
+def distance(
+    context: Context,
+    path: o.IndexPath,
+    output: o.OutputFile = None,
+    metric: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="jaccard, sorensen, hamming, containment, mash, shared; with counts also bray-curtis, relfreq-bray-curtis, euclidean, relfreq-euclidean, hellinger, chord.",
+        ),
+    ] = "jaccard",
+    presence_threshold: Annotated[
+        int, Option(metavar="N", help="A genome has a k-mer if its count is at least N.")
+    ] = 1,
+    format: Annotated[str, Option("--format", metavar="FORMAT", help="tsv, csv or phylip.")] = "tsv",
+    tree: Annotated[
+        str | None, Option(metavar="METHOD", help="Print a Newick tree instead: nj or upgma.")
+    ] = None,
+    plot: o.Plot = None,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Print the distances between genomes, or their tree."""
+    o.open_index(context).write_distance(o.destination(output), **o.keywords(context, "path", "output"))
+
+
+@commands.command(epilog=o.example("spectrum reads.idx --plot spectrum.png", "spectrum my.idx --sharing"))
+def spectrum(
+    context: Context,
+    path: o.IndexPath,
+    output: o.OutputFile = None,
+    sharing: Annotated[
+        bool, Option("--sharing", help="Count k-mers by the number of genomes that have them.")
+    ] = False,
+    format: Annotated[
+        str,
+        Option(
+            "--format",
+            metavar="FORMAT",
+            help="tsv, csv, or histo (as Jellyfish writes it, all genomes pooled).",
+        ),
+    ] = "tsv",
+    plot: o.Plot = None,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Print how many k-mers have each count."""
+    o.open_index(context).write_spectrum(o.destination(output), **o.keywords(context, "path", "output"))
+
+
+@commands.command(epilog=o.example("superkmer genome.fa -k 31 -m 11"))
+def superkmer(
+    context: Context,
+    inputs: o.Sequences,
+    output: o.OutputFile = None,
+    k: o.KmerSize = 31,
+    m: o.MinimizerSize = None,
+    partition_bits: o.PartitionBits = None,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Cut sequences into super-k-mers, as FASTA.
+
+    Each header has the record and the place, the minimizer, and the partition (of 256 by default).
+    """
+    oks.superkmers(output=o.destination(output), **o.keywords(context, "output"), **o.resources(context))

@@ -1,0 +1,95 @@
+"""Commands that describe or check an index, or the installation."""
+
+import json
+from typing import Annotated
+
+import typer
+from typer import Argument, Context
+
+import obikmer_store as oks
+from obikmer_store.cli import options as o
+from obikmer_store.cli import summary
+from obikmer_store.cli.console import log
+from obikmer_store.errors import SetupError
+
+commands = typer.Typer()
+
+
+def _print(text: str, output: str | None = None) -> None:
+    from obikmer_store.formats.output import write_blocks  # imports numpy, which --help does without
+
+    write_blocks(o.destination(output), f"{text}\n".encode(errors="surrogateescape"), ())
+
+
+@commands.command(epilog=o.example("info my.idx"))
+def info(
+    path: o.IndexPath, as_json: o.Json = False, output: o.OutputFile = None, quiet: o.Quiet = False
+) -> None:
+    """Summarise an index: parameters, size and genomes."""
+    facts = oks.info(path)
+    _print(
+        json.dumps(facts, indent=2, ensure_ascii=False) if as_json else summary.describe(path, facts), output
+    )
+
+
+@commands.command(epilog=o.example("sql my.idx 'SELECT label, n_kmers FROM genomes ORDER BY n_kmers'"))
+def sql(
+    path: o.IndexPath,
+    query: Annotated[
+        str,
+        Argument(
+            metavar="QUERY",
+            help="Tables: index_info, genomes, genome_meta, partitions, layers, evidence_kinds, operations, arrays.",
+        ),
+    ],
+    output: o.OutputFile = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Run read-only SQL on the catalog."""
+    result = oks.sql(path, query)
+    _print("\n".join("\t".join(map(summary.cell, row)) for row in (result.columns, *result.rows)), output)
+
+
+@commands.command(epilog=o.example("verify my.idx"))
+def verify(
+    context: Context,
+    path: o.IndexPath,
+    threads: o.Threads = None,
+    memory: o.Memory = o.DEFAULT_MEMORY,
+    tmp_dir: o.TmpDir = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Check the catalog, every checksum and every k-mer."""
+    result = oks.verify(path, **o.resources(context))
+    log.info(f"{path}: ok, {result.n_kmers:,} k-mers and {result.n_arrays:,} arrays checked")
+
+
+@commands.command(epilog=o.example("estimate -k 31 --evidence-bits 8 --fp 1e-9"))
+def estimate(
+    k: o.KmerSize = 31,
+    evidence_bits: o.EvidenceBits = None,
+    z: o.Window = None,
+    fp: o.FalsePositives = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Work out the parameters of approximate evidence.
+
+    Two of --evidence-bits, -z and --fp give the third. The rates hold for one layer and foreign sequence.
+    """
+    result = oks.estimate(k, evidence_bits=evidence_bits, z=z, fp=fp)
+    _print(json.dumps(result) if as_json else summary.describe_estimate(result))
+
+
+@commands.command("compile", epilog=o.example("compile"))
+def compile_(quiet: o.Quiet = False) -> None:
+    """Compile the kernels now, as for a container image.
+
+    Prints the file that keeps them. OBIKMER_CACHE_DIR chooses its folder.
+    """
+    path = oks.compile_kernels()
+    if path is None:
+        raise SetupError(
+            "the kernels compile, but cannot be kept; set OBIKMER_CACHE_DIR to a writable folder"
+        )
+    _print(str(path))

@@ -1,0 +1,93 @@
+"""The program: registers the commands, and turns errors and signals into a message and an exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+
+from obikmer_store.cli import analysing, building, console, inspecting, searching
+from obikmer_store.errors import ObikmerError
+from obikmer_store.version import __version__
+
+app = typer.Typer(
+    name="obikmer",
+    help="One on-disk k-mer index for many genomes: build it, grow it, and ask it questions.",
+    epilog="\b\nExample:\n  obikmer index -o my.idx genomes/\n  obikmer query my.idx reads.fq.gz",
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _module in (building, searching, analysing, inspecting):
+    app.add_typer(_module.commands)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"obikmer-store {__version__}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True)
+def _before_any_command(
+    context: typer.Context,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit."),
+    ] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="No messages and no progress bars.")] = False,
+) -> None:
+    console.start(quiet)
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+class _Stopped(BaseException):
+    """Unwinds the command, so that it cleans up."""
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second signal kills, which an index survives too
+    raise _Stopped(number)
+
+
+def _run() -> tuple[int, str | None]:
+    try:
+        status = app(prog_name="obikmer", standalone_mode=False)
+        sys.stdout.flush()
+    except SystemExit as exit_request:  # typer's answer to a closed pipe, and to shell completion
+        closed_pipe = isinstance(exit_request.__context__, BrokenPipeError)
+        return 0 if closed_pipe else int(exit_request.code or 0), None
+    except BrokenPipeError:
+        return 0, None
+    except _Stopped as stopped:
+        return 128 + stopped.args[0], f"stopped by {signal.Signals(stopped.args[0]).name}"
+    except (ObikmerError, OSError) as error:
+        return 1, str(error)
+    except MemoryError:
+        return 1, "out of memory; give a lower --memory, or fewer --threads"
+    except Exception as error:
+        usage: Any = error
+        if not hasattr(usage, "format_message"):  # typer does not export the base of its usage errors
+            raise
+        command = usage.ctx.command_path if getattr(usage, "ctx", None) else "obikmer"
+        return 2, f"{' '.join(usage.format_message().split())}\nSee `{command} --help`."
+    return status if isinstance(status, int) else 0, None
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread for each CPU, to no use
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _stop)
+    status, problem = _run()
+    console.finish()
+    if problem:
+        console.say(f"error: {problem}")
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(status)  # a reader may still wait on a pipe, and freeing memory piece by piece takes time

@@ -1,0 +1,129 @@
+"""An on-disk k-mer index for many genomes.
+
+    import obikmer_store as oks
+
+    oks.build("my.idx", ["a.fa.gz", "b.fa.gz"], k=31, mode="count")
+    with oks.open("my.idx") as index:
+        index.query(["ACGT..."]).counts
+
+The names in `__all__` are the public API. The library prints nothing: its notes go to the logger
+`obikmer_store`.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from obikmer_store.errors import (
+        BudgetError,
+        DamagedIndexError,
+        FormatVersionError,
+        IndexBusyError,
+        IndexExistsError,
+        InputError,
+        NotAnIndexError,
+        ObikmerError,
+        ParameterError,
+        SetupError,
+        SqlError,
+        WriteError,
+    )
+    from obikmer_store.index import Index, open, sql, verify
+    from obikmer_store.kernels.cache import compile_kernels
+    from obikmer_store.kernels.dna import decode, encode
+    from obikmer_store.ops.annotate import annotate
+    from obikmer_store.ops.build import add, build
+    from obikmer_store.ops.compact import compact, remove
+    from obikmer_store.ops.derive import filter, select
+    from obikmer_store.ops.distance import METRICS
+    from obikmer_store.ops.info import Estimate, Info, estimate, info
+    from obikmer_store.ops.merge import merge, merge_into
+    from obikmer_store.ops.query import QueryResult
+    from obikmer_store.ops.reindex import reindex
+    from obikmer_store.ops.screen import Screened
+    from obikmer_store.ops.spectrum import Spectrum
+    from obikmer_store.ops.superkmer import superkmers
+    from obikmer_store.ops.verify import Verified
+    from obikmer_store.store.snapshot import SqlResult
+    from obikmer_store.version import __version__
+
+__all__ = [
+    "METRICS",
+    "BudgetError",
+    "DamagedIndexError",
+    "Estimate",
+    "FormatVersionError",
+    "Index",
+    "IndexBusyError",
+    "IndexExistsError",
+    "Info",
+    "InputError",
+    "NotAnIndexError",
+    "ObikmerError",
+    "ParameterError",
+    "QueryResult",
+    "Screened",
+    "SetupError",
+    "Spectrum",
+    "SqlError",
+    "SqlResult",
+    "Verified",
+    "WriteError",
+    "__version__",
+    "add",
+    "annotate",
+    "build",
+    "compact",
+    "compile_kernels",
+    "decode",
+    "encode",
+    "estimate",
+    "filter",
+    "info",
+    "merge",
+    "merge_into",
+    "open",
+    "reindex",
+    "remove",
+    "select",
+    "sql",
+    "superkmers",
+    "verify",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+# A name's module is imported on first use, so a command loads only what it needs.
+_HOMES = {
+    "index": "Index open sql verify",
+    "kernels.cache": "compile_kernels",
+    "kernels.dna": "decode encode",
+    "ops.annotate": "annotate",
+    "ops.build": "add build",
+    "ops.compact": "compact remove",
+    "ops.derive": "filter select",
+    "ops.distance": "METRICS",
+    "ops.info": "Estimate Info estimate info",
+    "ops.merge": "merge merge_into",
+    "ops.query": "QueryResult",
+    "ops.reindex": "reindex",
+    "ops.screen": "Screened",
+    "ops.spectrum": "Spectrum",
+    "ops.superkmer": "superkmers",
+    "ops.verify": "Verified",
+    "store.snapshot": "SqlResult",
+    "version": "__version__",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = next((module for module, names in _HOMES.items() if name in names.split()), "errors")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return list(__all__)

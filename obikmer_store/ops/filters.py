@@ -1,0 +1,165 @@
+"""Chooses genomes by their metadata, and k-mers by the genomes that have them."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from obikmer_store.arrays import Array
+from obikmer_store.errors import ParameterError
+from obikmer_store.kernels import entropy
+from obikmer_store.pipeline.stored import Batch
+from obikmer_store.settings import check_fraction, check_integer
+from obikmer_store.store.records import Genome
+from obikmer_store.store.snapshot import Snapshot
+
+_UNBOUNDED = 2**62
+log = logging.getLogger("obikmer_store")
+
+
+class FilterOptions(TypedDict, total=False):
+    ingroup: str | Iterable[str] | None
+    outgroup: str | Iterable[str] | None
+    min_frac: float | None
+    max_outgroup_count: int | None
+    min_genomes: int | None
+    max_genomes: int | None
+    min_total_count: int | None
+    max_total_count: int | None
+    min_entropy: float | None
+
+
+def values_of(genomes: Sequence[Genome], key: str) -> list[str | None]:
+    """Each genome's value for a metadata key in any case, or for `label`."""
+    tables = [{name.lower(): value for name, value in g.meta.items()} | {"label": g.label} for g in genomes]
+    values = [table.get(key.strip().lower()) for table in tables]
+    if genomes and values.count(None) == len(values):
+        known = ", ".join(sorted({name for table in tables for name in table}))
+        raise ParameterError(f"no genome has the key {key!r}; the keys are: {known}")
+    return values
+
+
+def _matching(genomes: Sequence[Genome], selector: str) -> Array:
+    match = re.fullmatch(r"([^=]+?)(!?)=(.*)", selector, re.DOTALL)
+    if not match:
+        raise ParameterError(
+            f"cannot read the selector {selector!r}; write KEY=A|B or KEY!=A|B, such as label={selector}"
+        )
+    key, negated, listed = match.groups()
+    wanted = {listed, *(value.strip() for value in listed.split("|"))}
+    values = values_of(genomes, key)
+    chosen = np.array([(value in wanted) != bool(negated) for value in values], np.bool_)
+    if not chosen.any():
+        raise ParameterError(
+            f"the selector {selector!r} matches no genome; `obikmer annotate` shows the metadata"
+        )
+    if listed not in values and (unused := wanted - {listed, *values}):
+        log.warning(f"no genome has {key} = {min(unused)!r}")
+    return chosen
+
+
+def select_genomes(
+    genomes: Sequence[Genome], selectors: str | Iterable[str] | None, match_all: bool
+) -> Array | None:
+    """bool[genomes] of those that match all selectors, or any. None without selectors."""
+    listed = [selectors] if isinstance(selectors, str) else list(selectors or ())
+    if not listed:
+        return None
+    masks = np.array([_matching(genomes, selector) for selector in listed])
+    chosen = np.asarray(masks.all(axis=0) if match_all else masks.any(axis=0))
+    if not chosen.any():
+        raise ParameterError(
+            f"no genome matches all of {', '.join(listed)}; for either of two values write KEY=A|B"
+        )
+    return chosen
+
+
+class _Bound(NamedTuple):
+    """The sum of some columns, or with `presence` the number of them with a value, lies in a range."""
+
+    columns: Array
+    presence: bool
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Called with a batch, gives its k-mers that pass."""
+
+    stored_k: int
+    bounds: Sequence[_Bound] = ()
+    min_entropy: float = 0.0
+
+    def __call__(self, batch: Batch) -> Batch:
+        kmers, vectors = batch
+        if self.bounds:
+            passes = np.ones(len(vectors.starts) - 1, np.bool_)
+            for bound in self.bounds:
+                sums = vectors.sums(bound.columns, bound.presence)
+                passes &= (sums >= bound.least) & (sums <= bound.most)
+            keep = passes[vectors.of_row]
+            kmers, vectors = kmers[keep], vectors.with_rows(vectors.of_row[keep])
+        if self.min_entropy:
+            keep = entropy.complex_enough(kmers, self.stored_k, self.min_entropy)
+            kmers, vectors = kmers[keep], vectors.with_rows(vectors.of_row[keep])
+        return Batch(kmers, vectors)
+
+
+def require_mode(snapshot: Snapshot, mode: str, purpose: str) -> None:
+    """Refuse unless the index has columns (`mode` presence) or counts (`mode` count)."""
+    if snapshot.parameters.mode not in (mode, "count"):
+        needs = "counts" if mode == "count" else "a column for each genome"
+        raise ParameterError(
+            f"{snapshot.folder}: {purpose} needs {needs}, but the index is in {snapshot.parameters.mode} mode; "
+            f"build it with --mode {mode}"
+        )
+
+
+def _range_bound(
+    name: str, least: int | None, most: int | None, columns: Array, presence: bool
+) -> list[_Bound]:
+    if least is None and most is None:
+        return []
+    least = check_integer(f"min {name}", least or 0, 0)
+    return [
+        _Bound(
+            columns,
+            presence,
+            least,
+            _UNBOUNDED if most is None else check_integer(f"max {name}", most, least),
+        )
+    ]
+
+
+def make_filter(snapshot: Snapshot, options: FilterOptions) -> Filter:
+    genomes, everyone = snapshot.genomes, np.ones(len(snapshot.genomes), np.bool_)
+    ingroup = select_genomes(genomes, options.get("ingroup"), match_all=True)
+    outgroup = select_genomes(genomes, options.get("outgroup"), match_all=False)
+    share, allowed = options.get("min_frac"), options.get("max_outgroup_count")
+    bounds = _range_bound("genomes", options.get("min_genomes"), options.get("max_genomes"), everyone, True)
+    if ingroup is not None or share is not None:
+        members = everyone if ingroup is None else ingroup
+        least = math.ceil(check_fraction("min frac", 1 if share is None else share) * members.sum() - 1e-9)
+        bounds.append(_Bound(members, True, least, _UNBOUNDED))
+    if outgroup is not None:
+        bounds.append(_Bound(outgroup, True, 0, check_integer("max outgroup count", allowed or 0, 0)))
+        if ingroup is not None and (both := np.flatnonzero(ingroup & outgroup)).size:
+            log.warning(f"{genomes[both[0]].label!r} is in both the ingroup and the outgroup")
+    elif allowed:
+        raise ParameterError("--max-outgroup-count needs an --outgroup")
+    if bounds:
+        require_mode(snapshot, "presence", "a filter on genomes")
+    if totals := _range_bound(
+        "total count", options.get("min_total_count"), options.get("max_total_count"), everyone, False
+    ):
+        require_mode(snapshot, "count", "a filter on counts")
+    return Filter(
+        snapshot.parameters.stored_k,
+        bounds + totals,
+        check_fraction("min entropy", options.get("min_entropy") or 0),
+    )

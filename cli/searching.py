@@ -54,7 +54,7 @@ def screen(
     context: Context,
     path: o.IndexPath,
     reads: Annotated[str, Argument(metavar="READS", help="FASTQ or FASTA; - for standard input.")],
-    mates: Annotated[str | None, Argument(metavar="[MATES]", help="Their mates, in the same order.")] = None,
+    mates: Annotated[str | None, Argument(metavar="MATES", help="Their mates, in the same order.")] = None,
     output: o.OutputFile = None,
     mates_output: Annotated[
         str | None, Option(metavar="FILE", help="Write the mates here. Without it, pairs are interleaved.")
@@ -83,7 +83,7 @@ def lookup(
     context: Context,
     path: o.IndexPath,
     kmers: Annotated[
-        list[str] | None, Argument(metavar="KMER...", help="K-mers of the index's length, on either strand.")
+        list[str] | None, Argument(metavar="KMER", help="K-mers of the index's length, on either strand.")
     ] = None,
     file: Annotated[
         str | None,

@@ -1,0 +1,111 @@
+import os
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import obikmer_store as oks
+from obikmer_store.pipeline import resources
+from tests import naive
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+OBIKMER = str(Path(sys.executable).with_name("obikmer"))
+KINDS = ["sparse", "exact", "approx"]
+MODES = ["set", "presence", "count"]
+
+
+def evidence(kind):
+    """Options under which even approximate evidence makes no mistake: 64 bits tell all k-mers apart."""
+    return {"evidence": kind} | ({"evidence_bits": 64} if kind == "approx" else {})
+
+
+def cli(*words, ok=True, **keywords):
+    """Run the real command. A failure must be short and have no traceback."""
+    done = subprocess.run(
+        [OBIKMER, *map(str, words)], capture_output=True, timeout=300, check=False, **keywords
+    )
+    done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode(errors="replace")
+    assert (done.returncode == 0) == ok, done.err
+    if not ok:
+        assert done.err.startswith("error: "), done.err
+        assert len(done.err.splitlines()) <= 2, done.err
+    return done
+
+
+def rows(text):
+    return [line.split("\t") for line in text.splitlines()]
+
+
+def files_of(folder):
+    return {
+        str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()
+    }
+
+
+def segments_of(index):
+    return files_of(Path(index) / "segments")
+
+
+def assert_tidy(index):
+    named = {file for (file,) in oks.sql(index, "SELECT file FROM segments").rows}
+    assert sorted(os.listdir(index)) == ["catalog.sqlite", "segments"]
+    assert set(os.listdir(Path(index) / "segments")) == named
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled():
+    oks.compile_kernels()
+
+
+@pytest.fixture
+def rng():
+    return random.Random(1)
+
+
+@pytest.fixture
+def buffer_bytes(monkeypatch):
+    return lambda size: monkeypatch.setattr(resources, "MAX_BUFFER_BYTES", size)
+
+
+@pytest.fixture
+def genomes(rng):
+    return naive.awkward(rng)
+
+
+@pytest.fixture
+def files(tmp_path, genomes):
+    return naive.write_genomes(tmp_path / "genomes", genomes)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "test.idx"
+
+
+@pytest.fixture
+def counts(genomes):
+    """A Counter of 31-mers for each genome."""
+    return [naive.count(sequences, 31) for sequences in genomes.values()]
+
+
+@pytest.fixture(params=KINDS)
+def layered(request, path, files):
+    """A count index of the awkward genomes in three layers, with each kind of evidence."""
+    oks.build(
+        path,
+        files[:2],
+        mode="count",
+        **(
+            {"approx": True, "evidence_bits": 2} if request.param == "approx" else {"evidence": request.param}
+        ),
+    )
+    oks.add(path, files[2:5])
+    oks.add(path, files[5:])
+    return path

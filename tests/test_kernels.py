@@ -1,0 +1,141 @@
+"""The small kernels, each against plain Python."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import obikmer_store as oks
+from obikmer_store.formats import text
+from obikmer_store.kernels import bits, dna, entropy, frames, minimizers
+from obikmer_store.kernels.frames import Shape
+from tests import naive
+
+seeds = st.integers(0, 2**32).map(random.Random)
+shapes = st.integers(11, 32).flatmap(lambda k: st.sampled_from([Shape(k, m) for m in range(9, k, 2)]))
+
+
+def word(kmer):
+    return int(kmer.translate(str.maketrans("ACGT", "0123")), 4)
+
+
+def anchored(kmer, m):
+    """The k-mer on its stored strand, and its offset, as docs/format.md defines them."""
+    kmer, flank = naive.canonical(kmer), (m - min(m, 15)) // 2
+
+    def order(i):
+        return (
+            word(naive.canonical(kmer[i + flank : i + m - flank])) ^ 0x2C1B3C6D
+        ) * 0x9E3779B1 % 2**32 >> 10
+
+    place = min(range(len(kmer) - m + 1), key=order)
+    return (
+        (kmer, len(kmer) - m - place)
+        if kmer[place + m // 2] in "AC"
+        else (naive.reverse_complement(kmer), place)
+    )
+
+
+def unframed(shape, cut):
+    """{position: (k-mer, offset)}"""
+    found = {}
+    for left, packed, tag in cut.tolist():
+        width = shape.k - shape.m
+        letters = oks.decode([left % 2**64], shape.k)[0] + oks.decode([packed >> 11], width)[0]
+        offsets = range(packed >> 5 & 31, (packed & 31) + 1)
+        for i, offset in enumerate(reversed(offsets) if packed & frames.FLIPPED else offsets):
+            found[tag + i] = letters[offset : offset + shape.k], offset
+    return found
+
+
+@given(
+    shapes,
+    seeds,
+    st.sampled_from(["ACGT", "AT", "AAAAAAAC", "ACGT" * 20 + "N"]),
+    st.sampled_from([0, 31, 200, 1100]),
+)
+def test_cut_anchor_and_join_follow_the_definition(shape, rng, letters, length):
+    sequence = naive.dna(rng, length, letters)
+    expected = {
+        i: anchored(kmer, shape.m) for i, kmer in enumerate(naive.positions(sequence, shape.k)) if kmer
+    }
+    assert unframed(shape, minimizers.cut(shape, dna.CODE_OF_LETTER[list(sequence.encode())])) == expected
+    single = minimizers.anchor(shape, oks.encode([sequence[i : i + shape.k] for i in expected]))
+    assert unframed(shape, single) == dict(enumerate(expected.values()))
+    joined = frames.join(shape, single, np.zeros(len(single), np.uint32))
+    joined[:, frames.TAG] = 100 * np.arange(len(joined))
+    assert sorted(unframed(shape, joined).values()) == sorted(expected.values())
+
+
+@given(shapes, seeds)
+def test_partitions_follow_the_definition(shape, rng):
+    def mix(x):
+        x ^= 0x9E3779B97F4A7C15
+        for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
+            x = (x ^ x >> 33) * multiplier % 2**64
+        return x ^ x >> 33
+
+    kmer = naive.dna(rng, shape.k)
+    turned, offset = anchored(kmer, shape.m)
+    minimizer = turned[shape.k - shape.m - offset :][: shape.m]
+    assert (
+        frames.partitions(shape, minimizers.anchor(shape, oks.encode(kmer)), 14)[0]
+        == mix(word(minimizer)) >> 50
+    )
+
+
+@given(st.integers(1, 32), seeds)
+def test_encoding(k, rng):
+    kmers = ["A" * k, "T" * k, *(naive.dna(rng, k) for _ in range(9))]
+    words = oks.encode(kmer.lower().replace("t", "u") for kmer in kmers)
+    assert (words.dtype, words.tolist()) == (np.uint64, [word(kmer) for kmer in kmers])
+    assert oks.decode(words, k) == kmers
+    assert oks.decode(dna.canonical_kmers(words, k), k) == [naive.canonical(kmer) for kmer in kmers]
+    assert (dna.words_of(dna.canonical_codes(dna.codes_of(kmers))) == dna.canonical_kmers(words, k)).all()
+
+
+@pytest.mark.parametrize("kmers", [["ACGN"], ["ACG", "ACGT"], ["A" * 33], ["ACé"], ["AC\0"], [""], [3]])
+def test_encode_refuses(kmers):
+    with pytest.raises(oks.ParameterError):
+        oks.encode(kmers)
+
+
+@pytest.mark.parametrize("words", [[4**5], [-1], np.array([1.5]), np.array([-1]), np.zeros((2, 2), int)])
+def test_decode_refuses(words):
+    with pytest.raises(oks.ParameterError):
+        oks.decode(words, 5)
+
+
+@given(st.integers(0, 64), st.lists(st.integers(0, 2**64 - 1), max_size=70))
+def test_pack(width, values):
+    data = bits.pack(np.array(values, np.uint64).view(np.int64), width).data
+    assert int.from_bytes(data.tobytes(), "little") == sum(
+        v % 2**width << i * width for i, v in enumerate(values)
+    )
+    assert 8 * len(data) >= width * len(values) + 64
+
+
+@given(st.integers(11, 32), seeds, st.sampled_from(["ACGT", "AC", "A", "AAAAAG"]))
+def test_entropy(k, rng, letters):
+    kmers = [naive.dna(rng, k, letters) for _ in range(5)]
+    assert entropy.entropies(oks.encode(kmers), k) == pytest.approx(
+        [naive.entropy(kmer) for kmer in kmers], abs=1e-12
+    )
+
+
+@given(st.lists(st.tuples(st.text(), st.integers(0, 10**17)), max_size=8))
+def test_text(records):
+    strings, numbers = (
+        text.texts_of([s.encode() for s, _ in records]),
+        np.array([[n] for _, n in records], np.int64).reshape(-1, 1),
+    )
+    lines = text.rows(text.join(b'["', strings.json_escaped(), b'"'), numbers, [b",", b"]"])
+    assert [tuple(json.loads(line)) for line in lines.to_list()] == records
+
+
+def test_a_kernel_refuses_an_array_of_another_type():
+    with pytest.raises(TypeError, match="contiguous I64"):
+        minimizers.anchor(Shape(31, 15), np.zeros(4, np.int32))

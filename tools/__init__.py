@@ -1,0 +1,1 @@
+"""Tools for working on the project. Run them from its root, as `python -m tools.NAME`."""

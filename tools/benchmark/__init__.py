@@ -1,0 +1,1 @@
+"""The benchmark: each section runs us and a peer in turn, checks the answers, and prints the ratios."""

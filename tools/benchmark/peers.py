@@ -1,0 +1,66 @@
+"""The data sets, and how KMC is run on them."""
+
+import hashlib
+import re
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+from tools.benchmark.harness import Bench, Run, obikmer, run
+
+
+class DataSet(NamedTuple):
+    path: str
+    ours: tuple[str, ...]
+    kmc: tuple[str, ...]
+    most_bits: int
+
+
+DATA_SETS = {
+    "chrX": DataSet("chrX.fa.gz", ("--mode", "set"), ("-ci1", "-fm"), 13),
+    "bact20": DataSet("bact20", ("--mode", "presence"), ("-ci1", "-fm"), 14),
+    "reads30x": DataSet("reads30x.fq.gz", ("--mode", "count", "--min-count", "2"), ("-ci2", "-fq"), 21),
+}
+
+
+def bacteria(bench: Bench) -> list[Path]:
+    return sorted((bench.data / "bact20").iterdir())
+
+
+def index(bench: Bench, name: str, *options: object) -> Run:
+    data = DATA_SETS[name]
+    return obikmer(
+        "index",
+        "-o",
+        bench.work / f"{name}.idx",
+        "--force",
+        "-t",
+        2,
+        *data.ours,
+        *options,
+        bench.data / data.path,
+    )
+
+
+def kmc(bench: Bench, name: str, path: Path, options: tuple[str, ...]) -> Run:
+    """Counts into the database `name` in the working folder."""
+    source = str(path)
+    if path.is_dir():
+        (bench.work / "files.txt").write_text("".join(f"{file}\n" for file in sorted(path.iterdir())))
+        source = f"@{bench.work / 'files.txt'}"
+    return run(
+        "kmc", "-k31", "-cs65535", "-t2", "-m4", "-hp", *options, source, bench.work / name, bench.work
+    )
+
+
+def kmc_figure(result: Run, name: str) -> int:
+    return int(re.findall(rf"{name}\s*:\s*(\d+)", result.output)[0])
+
+
+def sorted_digest(path: Path, columns: str = "1-") -> str:
+    """A digest of a table's lines that ignores their order. The file is deleted."""
+    script = 'cut -f "$1" "$0" | LC_ALL=C sort -S 4G'
+    with subprocess.Popen(["sh", "-c", script, path, columns], stdout=subprocess.PIPE) as process:
+        digest = hashlib.file_digest(process.stdout, "md5").hexdigest()  # type: ignore[arg-type]
+    path.unlink()
+    return digest

@@ -137,5 +137,5 @@ def test_text(records):
 
 
 def test_a_kernel_refuses_an_array_of_another_type():
-    with pytest.raises(TypeError, match="contiguous I64"):
+    with pytest.raises(TypeError, match="contiguous array"):
         minimizers.anchor(Shape(31, 15), np.zeros(4, np.int32))

@@ -43,7 +43,6 @@ def test_rows_come_in_order_whatever_the_buffers(
     oks.build(path, files, **evidence(kind))
     buffer_bytes(size)
     monkeypatch.setattr(search, "MAX_CELLS", cells)
-    monkeypatch.setattr(search, "MAX_POSITIONS", 50)
     index, file = oks.open(path, threads=threads), naive.write_fasta(tmp_path / "reads.fa", reads)
     expected = [naive.tally(naive.table(counts), 7, read, 31) for read in reads]
     header, *body = rows(written(index.write_query, file))

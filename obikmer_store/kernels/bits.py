@@ -3,8 +3,16 @@
 import numpy as np
 
 from obikmer_store.arrays import Array, Packed
-from obikmer_store.kernels.intrinsics import load64, lsr, popcount, store64, trailing_zeros, umin
-from obikmer_store.kernels.jit import I64, U8, inline, kernel
+from obikmer_store.kernels.intrinsics import (
+    add_where,
+    load64,
+    lsr,
+    mul,
+    popcount,
+    store64,
+    umin,
+)
+from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 
 LOW32 = 0xFFFFFFFF
 MAX_READ = 56  # the bits that one unaligned load is sure to hold
@@ -36,17 +44,33 @@ def write_bits(data: U8, bit: int, value: int) -> None:
 
 @inline
 def select_bit(word: int, rank: int) -> int:
-    """The position of the set bit that has `rank` set bits below it."""
-    position = 0
-    for width in (32, 16, 8):
-        below = popcount(lsr(word, position) & ~(-1 << width))
-        skip = -int(rank >= below)
-        rank -= below & skip
-        position += width & skip
-    word = lsr(word, position)
-    for _ in range(rank):
-        word &= word - 1
-    return position + trailing_zeros(word)
+    """The position of the set bit that has `rank` set bits below it, in a word of at most 56 bits.
+
+    Without a branch: running sums in the bytes of a word find the right byte, then the bit within it.
+    """
+    ones, tops = 0x01010101010101, 0x80808080808080
+    counts = word - (lsr(word, 1) & 0x5555555555555555)
+    counts = (counts & 0x3333333333333333) + (lsr(counts, 2) & 0x3333333333333333)
+    sums = mul((counts + lsr(counts, 4)) & 0x0F0F0F0F0F0F0F0F, ones)  # set bits up to each byte
+    position = 8 * popcount(((rank | 128) * ones - sums) & tops)
+    rank = (rank - lsr(sums << 8, position)) & 7
+    bits = lsr((mul(lsr(word, position) & 255, ones) & 0x0040201008040201) + 0x007F7F7F7F7F7F7F, 7)
+    return position + popcount(((rank | 128) * ones - mul(bits & ones, ones)) & tops)
+
+
+@inline
+def add_bitmap(data: U8, bit: int, n_bits: int, amount: int, out: U32, at: int) -> None:
+    """Add `amount` to out[at + i] for each set bit i of the `n_bits` from `bit` on."""
+    done = 0
+    while done + 8 <= n_bits:
+        add_where(out, at + done, read_bits(data, bit + done, 8), amount)
+        done += 8
+    word = read_bits(data, bit + done, n_bits - done)
+    if n_bits >= 8:  # the last eight, less those that were done
+        add_where(out, at + n_bits - 8, word << (8 - n_bits + done), amount)
+    else:
+        for i in range(n_bits):
+            out[at + i] += amount & -((word >> i) & 1)
 
 
 @kernel

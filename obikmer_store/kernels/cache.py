@@ -16,6 +16,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -93,9 +94,7 @@ def _read(path: Path) -> bytes | None:
     return content[8:] if xxhash.xxh3_64_digest(content[8:]) == content[:8] else None
 
 
-def _compile(sources: dict[str, bytes]) -> bytes:
-    log.info("Compiling the kernels for this machine. It takes about half a minute, and happens once.")
-    modules = [name for name, text in sources.items() if b"\n@kernel\n" in text]
+def _run_compiler(modules: list[str]) -> bytes:
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
         "NUMBA_DISABLE_JIT": "0",
@@ -109,7 +108,17 @@ def _compile(sources: dict[str, bytes]) -> bytes:
         error = SetupError(f"cannot compile the kernels ({reason.splitlines()[-1]}); reinstall numba")
         error.add_note(reason)
         raise error
-    return done.stdout
+    return len(done.stdout).to_bytes(8) + done.stdout
+
+
+def _compile(sources: dict[str, bytes]) -> bytes:
+    """Two object files, made side by side, each after its length."""
+    log.info("Compiling the kernels for this machine. It takes about 20 seconds, and happens once.")
+    modules = sorted(
+        (name for name in sources if b"\n@kernel\n" in sources[name]), key=lambda name: len(sources[name])
+    )
+    with ThreadPoolExecutor() as pool:
+        return b"".join(pool.map(_run_compiler, (modules[::2], modules[1::2])))
 
 
 def machine_code() -> tuple[bytes, Path | None]:
@@ -146,7 +155,11 @@ def machine_code() -> tuple[bytes, Path | None]:
 def _engine() -> Any:
     llvm = _llvm()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code()[0]))
+    code = machine_code()[0]
+    while code:
+        end = 8 + int.from_bytes(code[:8])
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code[8:end]))
+        code = code[end:]
     engine.finalize_object()
     return engine
 

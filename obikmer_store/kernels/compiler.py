@@ -9,6 +9,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.extending import is_jitted
 
 from obikmer_store.kernels import cache, jit, lowering
 
@@ -22,14 +23,22 @@ OPTIONS = {
 }
 
 
-def _compile(function: Any, result: Any = None, **options: bool) -> Any:
+def _compile(dispatcher: Any, result: Any = None) -> Any:
+    """Compile for the annotated signature alone, after the helpers that the function names."""
+    function = dispatcher.py_func
+    for name in function.__code__.co_names:
+        helper = function.__globals__.get(name)
+        if is_jitted(helper) and not helper.signatures:
+            _compile(helper)
     parameters = tuple(lowering.numba_type(declared) for declared in jit.parameter_types(function))
-    return numba.njit([result(*parameters) if result else parameters], **OPTIONS, **options)(function)
+    dispatcher.compile(result(*parameters) if result else parameters)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def _entry_point(function: Any) -> Any:
     """An LLVM module that exports the kernel under its dotted name, and nothing else."""
-    compiled = _compile(function, numba.int64)
+    compiled = _compile(numba.njit(**OPTIONS)(function), numba.int64)
     ((signature, overload),) = compiled.overloads.items()
     module = llvm.parse_assembly(compiled.inspect_llvm(signature))
     entry = module.get_function(overload.fndesc.mangled_name)
@@ -50,7 +59,7 @@ def compile_modules(names: list[str]) -> bytes:
         if role == "intrinsic":
             return lowering.implement(function)
         if role == "inline":
-            return _compile(function, forceinline=True)
+            return numba.njit(**OPTIONS, forceinline=True)(function)
         if function.__module__ in names:
             modules.append(_entry_point(function))
         return None

@@ -21,7 +21,7 @@ import numpy as np
 from obikmer_store.arrays import Array
 from obikmer_store.kernels.bits import low_mask
 from obikmer_store.kernels.hashing import PARTITION_SEED, mix, top_bits
-from obikmer_store.kernels.intrinsics import lsr
+from obikmer_store.kernels.intrinsics import bit_length, lsr, trailing_zeros
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 
 FRAME_BYTES = 24
@@ -68,6 +68,13 @@ def frame_of(shape: Shape, first_kmer: int, last_kmer: int, first: int, last: in
     """The first two words of the frame that runs between two k-mers at these offsets."""
     right = (last_kmer & ~(-1 << (2 * last))) << (2 * (shape.k - shape.m - last))
     return lsr(first_kmer, 2 * first), (right << RIGHT_SHIFT) | (first << 5) | last
+
+
+@inline
+def agreeing_offsets(shape: Shape, left_difference: int, right_difference: int) -> tuple[int, int]:
+    """From the XOR of two frames: the first and last offset between the mismatches nearest the centre."""
+    low = shape.k - (trailing_zeros(left_difference) >> 1)
+    return low, shape.k - shape.m - ((bit_length(right_difference) + 1) >> 1)
 
 
 @inline

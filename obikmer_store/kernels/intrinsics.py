@@ -31,6 +31,11 @@ def min32(a: int, b: int) -> int:
 
 
 @intrinsic
+def canonical_core(word: int, n_bases: int) -> int:
+    """The canonical form of the word's last 1 to 15 bases. Loops over it vectorise to 32-bit lanes."""
+
+
+@intrinsic
 def popcount(word: int) -> int:
     """The number of set bits."""
 
@@ -58,6 +63,11 @@ def load64(data: U8, offset: int) -> int:
 @intrinsic
 def store64(data: U8, offset: int, word: int) -> None:
     """Write a little-endian word at any byte offset."""
+
+
+@intrinsic
+def add_where(counts: U32, index: int, mask: int, amount: int) -> None:
+    """Add `amount` to counts[index + i] for each set bit i of an 8-bit mask, as one vector operation."""
 
 
 @intrinsic

@@ -64,7 +64,7 @@ def intrinsic(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Declare a helper of kernels. It must stand above its callers."""
+    """Declare a helper of kernels."""
     declared: Function = backend("inline", function) if backend else function
     return declared
 
@@ -76,6 +76,7 @@ def kernel(function: Callable[..., int]) -> Callable[..., int]:
     return Kernel(function)
 
 
+@functools.cache
 def parameter_types(function: Any) -> list[type]:
     """The annotations of a function's parameters, or of a named tuple's fields."""
     return [hint for name, hint in get_type_hints(function).items() if name != "return"]
@@ -92,25 +93,24 @@ class Kernel:
         self._function = function
 
     @functools.cached_property
-    def _types(self) -> list[type]:
-        return parameter_types(self._function)
+    def _steps(self) -> list[Any]:
+        return _plan(parameter_types(self._function))
 
     @functools.cached_property
     def _native(self) -> Any:
         address = cache.address_of(kernel_name(self._function))
-        prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *c_types(self._types))
+        prototype = ctypes.CFUNCTYPE(
+            ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *c_types(parameter_types(self._function))
+        )
         return prototype(address)
 
     def __call__(self, *arguments: Any) -> int:
         flat: list[Any] = []
-        _flatten(self._types, arguments, flat)
+        _flatten(self._steps, arguments, flat)
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
         if self._native(ctypes.byref(result), ctypes.byref(exception), *flat):
             raise IndexError(f"{kernel_name(self._function)} went out of bounds")
         return result.value
-
-
-_field_types = functools.cache(parameter_types)
 
 
 def c_types(types: Iterable[type]) -> list[type]:
@@ -120,19 +120,33 @@ def c_types(types: Iterable[type]) -> list[type]:
         if issubclass(declared, Span):
             flat += [ctypes.c_void_p, ctypes.c_int64]
         elif issubclass(declared, tuple):
-            flat += c_types(_field_types(declared))
+            flat += c_types(parameter_types(declared))
         else:
             flat.append(ctypes.c_double if declared is float else ctypes.c_int64)
     return flat
 
 
-def _flatten(types: Iterable[type], values: Iterable[Any], flat: list[Any]) -> None:
-    for declared, value in zip(types, values, strict=True):
-        if declared is int or declared is float:
-            flat.append(declared(value))
-        elif issubclass(declared, Span):
-            if value.dtype.type not in declared.dtypes or not value.flags.c_contiguous:
-                raise TypeError(f"expected a contiguous {declared.__name__} array, got {value.dtype}")
+def _plan(types: Iterable[type]) -> list[Any]:
+    """For each parameter: int or float; the set of dtypes of a span; or the plan of a named tuple."""
+    return [
+        {np.dtype(dtype) for dtype in declared.dtypes}
+        if issubclass(declared, Span)
+        else _plan(parameter_types(declared))
+        if issubclass(declared, tuple)
+        else declared
+        for declared in types
+    ]
+
+
+def _flatten(plan: list[Any], values: Iterable[Any], flat: list[Any]) -> None:
+    for step, value in zip(plan, values, strict=True):
+        if type(step) is set:
+            if value.dtype not in step or not value.flags.c_contiguous:
+                raise TypeError(
+                    f"expected a contiguous array of {' or '.join(map(str, step))}, got {value.dtype}"
+                )
             flat += (value.ctypes.data, value.size)
+        elif type(step) is list:
+            _flatten(step, value, flat)
         else:
-            _flatten(_field_types(declared), value, flat)
+            flat.append(step(value))

@@ -105,6 +105,20 @@ class Emitter:
     def min32(self, a: Any, b: Any) -> Any:
         return self.builder.zext(self.umin(self.builder.trunc(a, HALF), self.builder.trunc(b, HALF)), WORD)
 
+    def canonical_core(self, word: Any, n_bases: Any) -> Any:
+        builder = self.builder
+        forward = builder.trunc(word, HALF)
+        unused = builder.sub(HALF(32), builder.shl(builder.trunc(n_bases, HALF), HALF(1)))
+        reverse = builder.bswap(builder.not_(forward))
+        for shift, mask in ((HALF(4), HALF(0x0F0F0F0F)), (HALF(2), HALF(0x33333333))):
+            reverse = builder.or_(
+                builder.and_(builder.lshr(reverse, shift), mask),
+                builder.shl(builder.and_(reverse, mask), shift),
+            )
+        return builder.zext(
+            self.umin(builder.lshr(builder.shl(forward, unused), unused), builder.lshr(reverse, unused)), WORD
+        )
+
     def popcount(self, word: Any) -> Any:
         return self.builder.ctpop(word)
 
@@ -122,6 +136,25 @@ class Emitter:
 
     def store64(self, data: Any, offset: Any, word: Any) -> None:
         self.builder.store(word, self._word_pointer(data, offset), align=1)
+
+    def add_where(self, counts: Any, index: Any, mask: Any, amount: Any) -> None:
+        builder, lanes = self.builder, ir.VectorType(HALF, 8)
+        zeros = ir.Constant(lanes, [0] * 8)
+        masks, amounts = (
+            builder.shuffle_vector(
+                builder.insert_element(zeros, builder.trunc(word, HALF), HALF(0)), zeros, zeros
+            )
+            for word in (mask, amount)
+        )
+        chosen = builder.icmp_unsigned(
+            "!=", builder.and_(masks, ir.Constant(lanes, [1 << i for i in range(8)])), zeros
+        )
+        pointer = builder.bitcast(_pointer(self.context, builder, counts, index, 8), lanes.as_pointer())
+        builder.store(
+            builder.add(builder.load(pointer, align=4), builder.select(chosen, amounts, zeros)),
+            pointer,
+            align=4,
+        )
 
     def prefetch(self, address: Any) -> None:
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, HALF, HALF, HALF])
@@ -163,5 +196,10 @@ def implement(declaration: Any) -> Any:
 
         return result(*parameters), generate
 
-    by_arity = [lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c)]
+    by_arity = [
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+        lambda _, a, b, c, d: typed(a, b, c, d),
+    ]  # numba reads the signature
     return intrinsic(prefer_literal=True)(by_arity[len(parameters) - 1])

@@ -10,11 +10,11 @@ bases, which fit a 32-bit lane); among equals, the leftmost in the canonical k-m
 import numpy as np
 
 from obikmer_store.arrays import Array
-from obikmer_store.kernels.bits import low_mask
+from obikmer_store.kernels.bits import LOW32, low_mask
 from obikmer_store.kernels.dna import BREAK, canonical, reverse_complement
 from obikmer_store.kernels.frames import FLIPPED, Shape, empty_frames, frame_of, put_frame
 from obikmer_store.kernels.hashing import minimizer_order
-from obikmer_store.kernels.intrinsics import local_i64, local_u32, lsr, min32
+from obikmer_store.kernels.intrinsics import canonical_core, local_i64, local_u32, lsr, min32
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 
 CORE_BASES = 15
@@ -56,42 +56,42 @@ def _cut(shape: Shape, codes: U8, starts: I64, frames: I64) -> int:
     k, m = shape
     core = min(m, CORE_BASES)
     flank = (m - core) // 2
-    kmer_mask, core_mask = low_mask(2 * k), low_mask(2 * core)
+    kmer_mask = low_mask(2 * k)
     words, clean = local_i64(1024), local_u32(1024)  # by last base: the k-mer; the bases since a break
-    cores, cuts = local_u32(1088), local_u32(1025)
+    cores, changes, cuts = local_u32(1088), local_u32(1024), local_u32(1025)
     leftmost, rightmost, spare = local_u32(1088), local_u32(1088), local_u32(1088)
     n_frames, record = 0, 0
     for origin in range(0, len(codes) - k + 1, _BLOCK - k + 1):
         n_bases = min(_BLOCK, len(codes) - origin)
         n = n_bases - k + 1
-        forward, reverse, run = 0, 0, 0
+        forward, run = 0, 0
         for i in range(n_bases):
             code = codes[origin + i]
             forward = (forward << 2) | (code & 3)
-            reverse = (reverse >> 2) | ((~code & 3) << (2 * core - 2))
             run = (run + 1) & ((code - BREAK) >> 63)
-            words[i], cores[i], clean[i] = forward, min(forward & core_mask, reverse), run
+            words[i], cores[i], clean[i] = forward, forward, run
         for i in range(n_bases - m + 1):
-            order = minimizer_order(cores[i + flank + core - 1])
+            order = minimizer_order(canonical_core(cores[i + flank + core - 1], core))
             leftmost[i], rightmost[i] = order | i, order | (_POSITION - i)
         _slide_minimum(leftmost, spare, n_bases, k - m + 1)
         _slide_minimum(rightmost, spare, n_bases, k - m + 1)
-        ties = 0
+        ties = LOW32  # stays so if all agree on their minimizer from both ends
         for i in range(n):
-            broken = _BLOCK if clean[i + k - 1] < k else 0
-            spare[i] = broken if broken else leftmost[i] & _POSITION
-            ties |= 0 if broken else (leftmost[i] ^ ~rightmost[i]) & _POSITION
-        if ties:
+            broken = (min32(clean[i + k - 1], k) - k) >> 8  # all ones, or none
+            spare[i] = (leftmost[i] & _POSITION & ~broken) | (_BLOCK & broken)
+            ties = min32(ties, (~leftmost[i] ^ ~rightmost[i]) | broken | ~_POSITION)
+        if ties != LOW32:
             for i in range(n):
                 if spare[i] != _BLOCK and spare[i] != ~rightmost[i] & _POSITION:
                     kmer = words[i + k - 1] & kmer_mask
                     if canonical(kmer, k) != kmer:
                         spare[i] = ~rightmost[i] & _POSITION
-        n_cuts, previous = 0, -1
-        for i in range(n):
+        for i in range(1, n):
+            changes[i] = spare[i] != spare[i - 1]
+        n_cuts, cuts[0] = 1, 0
+        for i in range(1, n):
             cuts[n_cuts] = i
-            n_cuts += spare[i] != previous
-            previous = spare[i]
+            n_cuts += changes[i]
         cuts[n_cuts] = n
         for j in range(n_cuts):
             i, end = cuts[j], cuts[j + 1]

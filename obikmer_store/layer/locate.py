@@ -1,7 +1,8 @@
 """Finds the rows of k-mers, a frame at a time.
 
 Each step of a lookup depends on a read that may miss the cache. So a batch of frames goes through one step
-together, each prefetching what its next step reads.
+together, each prefetching what its next step reads. Frames are taken in the order of their partitions, which
+keeps a layer's small arrays in the cache and its pages in the TLB.
 
 A *hit* is three words: the frame's tag, advanced to the hit's first position; the hit's lowest row in its
 partition; and `partition << 16 | flipped << 8 | length`. Rows fall along the sequence when it is flipped.
@@ -16,6 +17,7 @@ from obikmer_store.kernels.bits import MAX_READ, low_mask, read_bits, select_bit
 from obikmer_store.kernels.frames import (
     FLIPPED,
     RIGHT_SHIFT,
+    agreeing_offsets,
     first_offset,
     kmer_at,
     last_offset,
@@ -23,8 +25,15 @@ from obikmer_store.kernels.frames import (
     partition_of,
 )
 from obikmer_store.kernels.hashing import FINGERPRINT_SEED, mix
-from obikmer_store.kernels.intrinsics import bit_length, local_i64, lsr, popcount, prefetch, trailing_zeros
-from obikmer_store.kernels.jit import I64, inline, kernel
+from obikmer_store.kernels.intrinsics import (
+    address_of,
+    local_i64,
+    lsr,
+    popcount,
+    prefetch,
+    trailing_zeros,
+)
+from obikmer_store.kernels.jit import I64, U32, inline, kernel
 from obikmer_store.layer.evidence import MAX_PROBES, SLOT_GROUP_BITS, SLOTS_PER_OFFSET
 from obikmer_store.layer.mphf import bucket_of, slot_of
 from obikmer_store.layer.tables import (
@@ -34,8 +43,6 @@ from obikmer_store.layer.tables import (
     BUCKET_ENDS,
     BUCKET_OFFSETS,
     BUCKETS,
-    CHUNK_LENGTHS,
-    CHUNK_OFFSETS,
     FINGERPRINTS,
     FIRST_KEYED_CHUNK,
     FIRST_ROW,
@@ -58,7 +65,7 @@ from obikmer_store.layer.tables import (
     prefetch_item,
     wide_item,
 )
-from obikmer_store.layer.unitigs import chunk_row, chunk_size, window
+from obikmer_store.layer.unitigs import chunk_row, chunk_size, prefetch_chunk, window
 
 ALL_LEVELS = range(2**31)
 _BATCH = 128
@@ -110,17 +117,13 @@ def _report(table: I64, batch: _Batch, i: int, low: int, high: int, row: int, hi
 
 @inline
 def _overlap(layers: Layers, batch: _Batch, i: int, position: int, first: int, size: int) -> tuple[int, int]:
-    """The offsets at which frame i equals the chunk that has `size` k-mers from offset `first` on.
-
-    Both are aligned on the minimizer, so the mismatches nearest to it on each side bound the k-mers.
-    """
+    """The offsets at which frame i equals the chunk that has `size` k-mers from offset `first` on."""
     k, m = layers.shape
     bases, packed = array_at(layers.table, batch.at[i] + BASES), batch.packed[i]
     left = lsr(lsr(window(bases, position), 64 - 2 * k), 2 * first) ^ batch.left[i]
     right = lsr(window(bases, position + k - first), 64 - 2 * (k - m)) ^ lsr(packed, RIGHT_SHIFT)
-    low = max(max(first, first_offset(packed)), k - (trailing_zeros(left) >> 1))
-    high = min(min(first + size - 1, last_offset(packed)), k - m - ((bit_length(right) + 1) >> 1))
-    return low, high
+    low, high = agreeing_offsets(layers.shape, left, right)
+    return max(low, max(first, first_offset(packed))), min(high, min(first + size - 1, last_offset(packed)))
 
 
 @inline
@@ -129,6 +132,9 @@ def _bucket(table: I64, at: int, slot: int, bit: int) -> tuple[int, int]:
     ends, skip = array_at(table, at + BUCKET_ENDS), slot & (SLOTS_PER_OFFSET - 1)
     word = (read_bits(ends, bit, MAX_READ - 1) << 1) | 1  # as if a slot ended just before
     bit -= 1
+    beyond = -int(popcount(word) <= skip)  # the first step is as likely as not, so it takes no branch
+    skip, bit = skip - (popcount(word) & beyond), bit + (MAX_READ & beyond)
+    word ^= (word ^ read_bits(ends, bit, MAX_READ)) & beyond
     for _ in range(SLOTS_PER_OFFSET):
         if popcount(word) > skip:
             break
@@ -158,12 +164,12 @@ def _by_minimizer(layers: Layers, batch: _Batch, active: I64, n: int, hits: I64,
         i = active[j]
         batch.b[i] = item(table, batch.at[i] + BUCKET_OFFSETS, batch.a[i] >> SLOT_GROUP_BITS)
         prefetch_item(table, batch.at[i] + BUCKET_ENDS, batch.b[i])
+        prefetch_item(table, batch.at[i] + BUCKET_ENDS, batch.b[i] + 3 * MAX_READ)
     for j in range(n):
         i = active[j]
         at = batch.at[i]
         batch.a[i], batch.b[i] = _bucket(table, at, batch.a[i], batch.b[i])
-        prefetch_item(table, at + CHUNK_LENGTHS, batch.a[i])
-        prefetch_item(table, at + CHUNK_OFFSETS, batch.a[i] >> layers.block_bits)
+        prefetch_chunk(layers, at, batch.a[i])
         prefetch_item(table, at + ANCHORS, batch.a[i])
     for j in range(n):
         i = active[j]
@@ -217,8 +223,7 @@ def _by_kmer(layers: Layers, batch: _Batch, active: I64, n: int, hits: I64, n_hi
         pointer = item(table, at + POINTERS, batch.a[i])
         batch.a[i] = table[at + FIRST_KEYED_CHUNK] + (pointer >> table[at + RANK_BITS])
         batch.b[i] = pointer & ~(-1 << table[at + RANK_BITS])
-        prefetch_item(table, at + CHUNK_LENGTHS, batch.a[i])
-        prefetch_item(table, at + CHUNK_OFFSETS, batch.a[i] >> layers.block_bits)
+        prefetch_chunk(layers, at, batch.a[i])
     for j in range(n):
         i = active[j]
         batch.c[i] = chunk_row(layers, batch.at[i], batch.a[i]) + batch.b[i]
@@ -239,20 +244,40 @@ def _by_kmer(layers: Layers, batch: _Batch, active: I64, n: int, hits: I64, n_hi
 
 
 @kernel
-def _locate(layers: Layers, frames: I64, first_level: int, end_level: int, hits: I64) -> int:
+def _by_partition(layers: Layers, frames: I64, partitions: U32, order: I64) -> int:
+    """Sort `index << 16 | partition` by the partition's top bits."""
+    starts, shift = local_i64(257), max(layers.partition_bits - 8, 0)
+    for group in range(len(starts)):
+        starts[group] = 0
+    for i in range(len(order)):
+        partitions[i] = partition_of(layers.shape, frames[3 * i], layers.partition_bits)
+        starts[(partitions[i] >> shift) + 1] += 1
+    for group in range(1, len(starts)):
+        starts[group] += starts[group - 1]
+    for i in range(len(order)):
+        order[starts[partitions[i] >> shift]] = (i << 16) | partitions[i]
+        starts[partitions[i] >> shift] += 1
+    return 0
+
+
+@kernel
+def _locate(layers: Layers, frames: I64, order: I64, first_level: int, end_level: int, hits: I64) -> int:
     batch = _Batch(
         local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH),
         local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH),
     )  # fmt: skip
     active, keyed, stop = local_i64(_BATCH), local_i64(_BATCH), local_i64(_BATCH)
     n_hits = 0
-    for origin in range(0, len(frames) // 3, _BATCH):
+    for origin in range(0, len(order), _BATCH):
         n = 0
-        for i in range(min(_BATCH, len(frames) // 3 - origin)):
-            left, packed = frames[3 * (origin + i)], frames[3 * (origin + i) + 1]
-            batch.left[i], batch.packed[i], batch.tag[i] = left, packed, frames[3 * (origin + i) + 2]
+        for i in range(min(_BATCH, len(order) - origin)):
+            ahead = address_of(frames, 3 * (order[min(origin + i + 16, len(order) - 1)] >> 16))
+            prefetch(ahead)
+            prefetch(ahead + 16)
+            frame, partition = 3 * (order[origin + i] >> 16), order[origin + i] & 0xFFFF
+            packed = frames[frame + 1]
+            batch.left[i], batch.packed[i], batch.tag[i] = frames[frame], packed, frames[frame + 2]
             batch.missing[i] = (2 << last_offset(packed)) - (1 << first_offset(packed))
-            partition = partition_of(layers.shape, left, layers.partition_bits)
             batch.at[i] = (layers.starts[partition] + first_level) * LAYER_WORDS
             stop[i] = min(layers.starts[partition] + end_level, layers.starts[partition + 1]) * LAYER_WORDS
             active[n] = i
@@ -298,13 +323,14 @@ def _spread(hits: I64, rows: I64) -> int:
 
 
 def locate(layers: Any, frames: Array, n_kmers: int, levels: range = ALL_LEVELS) -> Array:
-    """int64[n, 3]: the hits of frames that hold at most `n_kmers`, one at most for each k-mer.
+    """int64[n, 3]: the hits of frames that hold at most `n_kmers`, in no order, one at most for each.
 
     The search ends at the first level that matches. A fingerprint's match may be false, so for the values
     in an approximate index each level must be asked on its own.
     """
-    hits = np.empty((n_kmers, 3), np.int64)
-    return hits[: _locate(layers, frames, levels.start, levels.stop, hits)]
+    order, hits = np.empty(len(frames), np.int64), np.empty((n_kmers, 3), np.int64)
+    _by_partition(layers, frames, np.empty(len(frames), np.uint32), order)
+    return hits[: _locate(layers, frames, order, levels.start, levels.stop, hits)]
 
 
 def rows_of(layers: Any, frames: Array, n_kmers: int, levels: range = ALL_LEVELS) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from obikmer_store.arrays import Array
-from obikmer_store.kernels.bits import LOW32, MAX_READ, low_mask, read_bits, safe_load
+from obikmer_store.kernels.bits import LOW32, MAX_READ, add_bitmap, low_mask, read_bits, safe_load
 from obikmer_store.kernels.intrinsics import lsr, popcount, trailing_zeros
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 from obikmer_store.layer import vectors
@@ -74,27 +74,25 @@ def _run_of(table: I64, at: int, row: int) -> int:
 
 
 @inline
-def _read_row(table: I64, at: int, row: int, entries: I64, n: int) -> tuple[int, int]:
-    """Append a row's entries at `n`. Returns their end, and how many rows from here surely have them.
+def _vector_at(table: I64, at: int, run: int) -> tuple[int, int]:
+    """The first bit of the run's vector, and the end."""
+    chosen = item(table, at + RUN_CLASSES, run)
+    return item(table, at + VECTOR_OFFSETS, chosen), item(table, at + VECTOR_OFFSETS, chosen + 1)
 
-    `row` counts from the block's first. At most one entry for each column is written.
-    """
-    first_column, n_columns = table[at + FIRST_COLUMN], table[at + N_COLUMNS]
-    if not table[at + HAS_CLASSES]:
-        width = table[at + CELLS + 2]
-        if width == 1:
-            return _read_bitmap(
-                array_at(table, at + CELLS), row * n_columns, first_column, n_columns, entries, n
-            ), 1
-        for column in range(n_columns):
-            value = item(table, at + CELLS, row * n_columns + column)
-            if value == (1 << width) - 1:
-                value = _overflow(table, at, row * n_columns + column, value)
-            entries[n] = ((first_column + column) << 32) | value
-            n += value != 0
-        return n, 1
-    chosen, stream = item(table, at + RUN_CLASSES, _run_of(table, at, row)), array_at(table, at + VECTORS)
-    bit, end = item(table, at + VECTOR_OFFSETS, chosen), item(table, at + VECTOR_OFFSETS, chosen + 1)
+
+@inline
+def _rest_of_run(table: I64, at: int, row: int) -> int:
+    """How many rows from this one on are in its run; at most MAX_READ + 1 are counted."""
+    return min(trailing_zeros(read_bits(array_at(table, at + RUN_STARTS), row + 1, MAX_READ)), MAX_READ) + 1
+
+
+@inline
+def _read_vector(table: I64, at: int, bit: int, end: int, entries: I64, n: int) -> int:
+    first_column, n_columns, stream = (
+        table[at + FIRST_COLUMN],
+        table[at + N_COLUMNS],
+        array_at(table, at + VECTORS),
+    )
     header, first = read_bits(stream, bit, HEADER_BITS), n
     bit, width = bit + HEADER_BITS, min(header & (BITMAP_FLAG - 1), 32)
     if header & BITMAP_FLAG:
@@ -102,15 +100,40 @@ def _read_row(table: I64, at: int, row: int, entries: I64, n: int) -> tuple[int,
         if width:
             for i in range(first, n):
                 entries[i] += read_bits(stream, bit + n_columns + (i - first) * width, width) - 1
-    else:
-        step = column_bits(n_columns)
-        while bit < end and n - first < n_columns:
-            word = read_bits(stream, bit, step + width)
-            column = first_column + min(word & ~(-1 << step), n_columns - 1)
-            entries[n] = (column << 32) | (lsr(word, step) if width else 1)
-            bit, n = bit + step + width, n + 1
-    following = read_bits(array_at(table, at + RUN_STARTS), row + 1, MAX_READ)
-    return n, min(trailing_zeros(following), MAX_READ) + 1
+        return n
+    step = column_bits(n_columns)
+    while bit < end and n - first < n_columns:
+        word = read_bits(stream, bit, step + width)
+        column = first_column + min(word & ~(-1 << step), n_columns - 1)
+        entries[n] = (column << 32) | (lsr(word, step) if width else 1)
+        bit, n = bit + step + width, n + 1
+    return n
+
+
+@inline
+def _read_cells(table: I64, at: int, row: int, entries: I64, n: int) -> int:
+    first_column, n_columns, width = table[at + FIRST_COLUMN], table[at + N_COLUMNS], table[at + CELLS + 2]
+    if width == 1:
+        return _read_bitmap(array_at(table, at + CELLS), row * n_columns, first_column, n_columns, entries, n)
+    for column in range(n_columns):
+        value = item(table, at + CELLS, row * n_columns + column)
+        if value == (1 << width) - 1:
+            value = _overflow(table, at, row * n_columns + column, value)
+        entries[n] = ((first_column + column) << 32) | value
+        n += value != 0
+    return n
+
+
+@inline
+def _read_row(table: I64, at: int, row: int, entries: I64, n: int) -> tuple[int, int]:
+    """Append a row's entries at `n`. Returns their end, and how many rows from here surely have them.
+
+    `row` counts from the block's first. At most one entry for each column is written.
+    """
+    if not table[at + HAS_CLASSES]:
+        return _read_cells(table, at, row, entries, n), 1
+    bit, end = _vector_at(table, at, _run_of(table, at, row))
+    return _read_vector(table, at, bit, end, entries, n), _rest_of_run(table, at, row)
 
 
 @inline
@@ -128,45 +151,87 @@ def _prefetch_hit(blocks: Blocks, hits: I64, i: int) -> None:
                 prefetch_item(table, at + RUN_STARTS, row)
                 prefetch_item(table, at + RUN_RANKS, row >> RANK_STEP_BITS)
             else:
-                prefetch_item(table, at + RUN_CLASSES, item(table, at + RUN_RANKS, row >> RANK_STEP_BITS))
+                prefetch_item(table, at + RUN_CLASSES, _run_of(table, at, row))
+
+
+@inline
+def _tally_cells(table: I64, at: int, row: int, end: int, out: U32, origin: int) -> None:
+    n_columns, width, cells = table[at + N_COLUMNS], table[at + CELLS + 2], array_at(table, at + CELLS)
+    origin += table[at + FIRST_COLUMN]
+    if n_columns == 1 and width == 1:
+        out[origin] += popcount(read_bits(cells, row, end - row))
+        return
+    for first_cell in range(row * n_columns, end * n_columns, n_columns):
+        if width == 1:
+            add_bitmap(cells, first_cell, n_columns, 1, out, origin)
+        else:
+            for column in range(n_columns):
+                out[origin + column] += read_bits(cells, (first_cell + column) * width, width) != 0
+
+
+@inline
+def _tally_runs(table: I64, at: int, row: int, end: int, entries: I64, out: U32, origin: int) -> None:
+    """A list costs as much as it has genomes. A bitmap, which has many, is added eight columns at once."""
+    run, stream = _run_of(table, at, row), array_at(table, at + VECTORS)
+    while row < end:
+        n_rows = min(_rest_of_run(table, at, row), end - row)
+        bit, end_bit = _vector_at(table, at, run)
+        if read_bits(stream, bit, HEADER_BITS) & BITMAP_FLAG:
+            add_bitmap(
+                stream,
+                bit + HEADER_BITS,
+                table[at + N_COLUMNS],
+                n_rows,
+                out,
+                origin + table[at + FIRST_COLUMN],
+            )
+        else:
+            for j in range(_read_vector(table, at, bit, end_bit, entries, 0)):
+                out[origin + (entries[j] >> 32)] += n_rows
+        row, run = row + n_rows, run + 1
 
 
 @kernel
-def _gather(blocks: Blocks, hits: I64, by_position: int, stride: int, entries: I64, out: U32) -> int:
-    """By position: raise out[position] to the values of its hit. Else add up each record's positions."""
+def _tally(blocks: Blocks, hits: I64, stride: int, entries: I64, out: U32) -> int:
+    table = blocks.table
+    for i in range(len(hits) // 3):
+        _prefetch_hit(blocks, hits, i)
+        low, length, partition = hits[3 * i + 1], hits[3 * i + 2] & 255, hits[3 * i + 2] >> 16
+        origin = (hits[3 * i] >> 32) * stride + stride - blocks.n_columns
+        out[origin - 1] += length
+        if not blocks.has_payload:
+            out[origin] += length
+        for block in range(blocks.starts[partition], blocks.starts[partition + 1]):
+            at = block * BLOCK_WORDS
+            row = low - table[at + FIRST_ROW]
+            row, end = max(row, 0), min(row + length, table[at + N_ROWS])
+            if row < end and table[at + HAS_CLASSES]:
+                _tally_runs(table, at, row, end, entries, out, origin)
+            elif row < end:
+                _tally_cells(table, at, row, end, out, origin)
+    return 0
+
+
+@kernel
+def _raise_values(blocks: Blocks, hits: I64, entries: I64, out: U32) -> int:
     table = blocks.table
     for i in range(len(hits) // 3):
         _prefetch_hit(blocks, hits, i)
         low, length, partition = hits[3 * i + 1], hits[3 * i + 2] & 255, hits[3 * i + 2] >> 16
         position, flipped = hits[3 * i] & LOW32, (hits[3 * i + 2] >> 8) & 1
-        origin = (hits[3 * i] >> 32) * stride + stride - blocks.n_columns
-        if not by_position:
-            out[origin - 1] += length
-        if not blocks.has_payload:
-            for j in range(length):
-                out[position + j if by_position else origin] = 1 if by_position else out[origin] + 1
-        for at in range(
-            blocks.starts[partition] * BLOCK_WORDS, blocks.starts[partition + 1] * BLOCK_WORDS, BLOCK_WORDS
-        ):
+        for step in range(0 if blocks.has_payload else length):
+            out[position + step] = 1
+        for block in range(blocks.starts[partition], blocks.starts[partition + 1]):
+            at = block * BLOCK_WORDS
             first_row = table[at + FIRST_ROW]
             row, end = max(low, first_row), min(low + length, first_row + table[at + N_ROWS])
-            if row < end and not by_position and table[at + N_COLUMNS] == 1 and table[at + CELLS + 2] == 1:
-                found = read_bits(array_at(table, at + CELLS), row - first_row, end - row)
-                out[origin + table[at + FIRST_COLUMN]] += popcount(found)
-                continue
             while row < end:
                 n, run = _read_row(table, at, row - first_row, entries, 0)
-                run = min(run, end - row)
-                if by_position:
-                    for step in range(row - low, row - low + run):
-                        cell = (position + (length - 1 - step if flipped else step)) * stride
-                        for j in range(n):
-                            out[cell + (entries[j] >> 32)] = max(
-                                out[cell + (entries[j] >> 32)], entries[j] & LOW32
-                            )
-                else:
+                for step in range(row - low, min(row + run, end) - low):
+                    origin = (position + (length - 1 - step if flipped else step)) * blocks.n_columns
                     for j in range(n):
-                        out[origin + (entries[j] >> 32)] += run
+                        cell = origin + (entries[j] >> 32)
+                        out[cell] = max(out[cell], entries[j] & LOW32)
                 row += run
     return 0
 
@@ -202,12 +267,12 @@ def _read_rows(blocks: Blocks, partition: int, rows: I64, room: int, out: Vector
 
 def tally(blocks: Any, hits: Array, out: Array) -> None:
     """Add hits tagged by record to uint32 `out`, whose rows end in: positions found; then those by column."""
-    _gather(blocks, hits, False, out.shape[1], np.empty(blocks.n_columns, np.int64), out)
+    _tally(blocks, hits, out.shape[1], np.empty(blocks.n_columns, np.int64), out)
 
 
 def raise_values(blocks: Any, hits: Array, out: Array) -> None:
     """Raise uint32 out[position, column] to the value that each hit has there."""
-    _gather(blocks, hits, True, out.shape[1], np.empty(blocks.n_columns, np.int64), out)
+    _raise_values(blocks, hits, np.empty(blocks.n_columns, np.int64), out)
 
 
 def read_rows(blocks: Any, partition: int, rows: Array, most_entries: int) -> Iterator[Vectors]:

@@ -16,8 +16,10 @@ from obikmer_store.errors import ParameterError
 from obikmer_store.kernels.bits import LOW32, low_mask
 from obikmer_store.kernels.frames import (
     FLIPPED,
+    RIGHT_SHIFT,
     TAG,
     Shape,
+    agreeing_offsets,
     empty_frames,
     first_offset,
     frame_of,
@@ -38,6 +40,7 @@ from obikmer_store.settings import MAX_COUNT
 BYTES_PER_FRAME = 96
 BYTES_PER_OCCURRENCE = 112
 _USED = 255
+_FEW_FRAMES = 12
 
 
 class Tiles(NamedTuple):
@@ -116,9 +119,51 @@ def _group(shape: Shape, frames: I64, work: _Grouping, out: I64) -> int:
     for j in range(n):
         i = work.by_column[j]
         bucket = work.bucket_of[i]
-        put_frame(out, work.bucket_ends[bucket], frames[3 * i], frames[3 * i + 1], frames[3 * i + 2])
+        put_frame(
+            out, work.bucket_ends[bucket], frames[3 * i], frames[3 * i + 1] & ~FLIPPED, frames[3 * i + 2]
+        )
         work.bucket_ends[bucket] += 1
     return n_buckets
+
+
+@inline
+def _touch(shape: Shape, frames: I64, a: int, b: int) -> int:
+    """Whether two frames of one minimizer have k - 1 bases in common, so that their k-mers may join."""
+    one, other = frames[3 * a + 1], frames[3 * b + 1]
+    low, high = agreeing_offsets(shape, frames[3 * a] ^ frames[3 * b], lsr(one ^ other, RIGHT_SHIFT))
+    first = max(low, max(first_offset(one), first_offset(other)))
+    return int(first <= min(high, min(last_offset(one), last_offset(other))) + 1)
+
+
+@inline
+def _find_separate_frames(
+    shape: Shape, frames: I64, begin: int, end: int, nodes: _Nodes, distinct: I64
+) -> int:
+    """As `_find_nodes` with a node for each distinct frame, if these are few and do not touch. Else 0.
+
+    Most buckets of assembled genomes are like that, and each of their frames is a chunk already.
+    """
+    n_nodes = 0
+    for i in range(begin, end):
+        left, packed, column = frames[3 * i], frames[3 * i + 1], (frames[3 * i + 2] >> 32) + 1
+        node = 0
+        while node < n_nodes and (frames[3 * distinct[node]] ^ left) | (
+            frames[3 * distinct[node] + 1] ^ packed
+        ):
+            node += 1
+        if node == n_nodes:
+            for other in range(n_nodes):
+                if n_nodes == len(distinct) or _touch(shape, frames, i, distinct[other]):
+                    return 0
+            distinct[node], nodes.column[node], nodes.end[node] = i, 0, 0
+            nodes.kmer[node], nodes.offset[node] = (
+                kmer_at(shape, left, packed, first_offset(packed)),
+                first_offset(packed),
+            )
+            n_nodes += 1
+        nodes.end[node] += nodes.column[node] != column
+        nodes.column[node], nodes.of_occurrence[i - begin] = column, node
+    return n_nodes
 
 
 @inline
@@ -153,8 +198,11 @@ def _find_nodes(shape: Shape, frames: I64, begin: int, end: int, table_bits: int
 
 
 @inline
-def _count(frames: I64, begin: int, end: int, n_nodes: int, rule: Rule, nodes: _Nodes) -> int:
-    """Sum the weights by node and column, and apply the rule. Returns 1 if a count cannot be stored."""
+def _count(frames: I64, begin: int, end: int, n_nodes: int, whole: int, rule: Rule, nodes: _Nodes) -> int:
+    """Sum the weights by node and column, and apply the rule. Returns 1 if a count cannot be stored.
+
+    The nodes are `whole` frames, or else k-mers.
+    """
     n_entries, occurrence = 0, 0
     for node in range(n_nodes):
         n_columns = nodes.end[node]
@@ -162,7 +210,7 @@ def _count(frames: I64, begin: int, end: int, n_nodes: int, rule: Rule, nodes: _
         n_entries += n_columns
     for i in range(begin, end):
         column, weight = frames[3 * i + 2] >> 32, frames[3 * i + 2] & LOW32
-        for _ in range(frame_size(frames[3 * i + 1])):
+        for _ in range(1 if whole else frame_size(frames[3 * i + 1])):
             node = nodes.of_occurrence[occurrence]
             occurrence += 1
             same = -int(nodes.column[node] == column + 1)
@@ -186,15 +234,15 @@ def _count(frames: I64, begin: int, end: int, n_nodes: int, rule: Rule, nodes: _
 
 
 @inline
-def _sort_by_kmer(nodes: _Nodes, begin: int, end: int) -> None:
-    """Shell sort of heap[begin:end], which mostly holds one or two nodes."""
+def _sort_by_kmer(nodes: _Nodes, n: int) -> None:
+    """Shell sort of heap[:n], which mostly holds one or two nodes."""
     gap = 1
-    while gap < (end - begin) // 3:
+    while gap < n // 3:
         gap = 3 * gap + 1
     while gap:
-        for i in range(begin + gap, end):
+        for i in range(gap, n):
             node, j = nodes.heap[i], i
-            while j >= begin + gap and nodes.kmer[nodes.heap[j - gap]] > nodes.kmer[node]:
+            while j >= gap and nodes.kmer[nodes.heap[j - gap]] > nodes.kmer[node]:
                 nodes.heap[j] = nodes.heap[j - gap]
                 j -= gap
             nodes.heap[j] = node
@@ -216,11 +264,40 @@ def _successor(shape: Shape, kmer: int, offset: int, table_bits: int, nodes: _No
 
 
 @inline
+def _add_rows(nodes: _Nodes, node: int, n_rows: int, out: VectorSpans, sizes: I64) -> None:
+    """Give the next rows a node's values. `sizes` holds the numbers of chunks, rows and vectors so far."""
+    entry = out.starts[sizes[2]]
+    for i in range(nodes.first[node], nodes.end[node]):
+        out.entries[entry] = nodes.entries[i]
+        entry += 1
+    n_vectors = close_vector(out, sizes[2], entry)
+    for row in range(sizes[1], sizes[1] + n_rows):
+        out.of_row[row] = n_vectors - 1
+    sizes[1], sizes[2] = sizes[1] + n_rows, n_vectors
+
+
+@inline
+def _add_frames(
+    frames: I64, distinct: I64, n_nodes: int, nodes: _Nodes, chunks: I64, out: VectorSpans, sizes: I64
+) -> None:
+    """Make each separate frame a chunk, in the order that `_walk` would."""
+    for _ in range(n_nodes):
+        least = 0
+        for node in range(1, n_nodes):
+            if (nodes.offset[node], nodes.kmer[node]) < (nodes.offset[least], nodes.kmer[least]):
+                least = node
+        if nodes.offset[least] != _USED:
+            nodes.offset[least], at = _USED, 3 * distinct[least]
+            put_frame(chunks, sizes[0], frames[at], frames[at + 1], sizes[1])
+            sizes[0] += 1
+            _add_rows(nodes, least, frame_size(frames[at + 1]), out, sizes)
+
+
+@inline
 def _walk(
     shape: Shape, n_nodes: int, table_bits: int, nodes: _Nodes, chunks: I64, out: VectorSpans, sizes: I64
 ) -> None:
-    """Tile the nodes. `sizes` holds the numbers of chunks, rows and vectors so far."""
-    n_chunks, n_rows, n_vectors = sizes[0], sizes[1], sizes[2]
+    """Tile nodes that are k-mers."""
     heads = local_i64(32)  # by offset: a list of nodes, linked through `column`
     for offset in range(shape.k - shape.m + 1):
         heads[offset] = 0
@@ -234,25 +311,18 @@ def _walk(
             nodes.heap[n_starts] = link - 1
             n_starts += nodes.offset[link - 1] != _USED
             link = nodes.column[link - 1]
-        _sort_by_kmer(nodes, 0, n_starts)
+        _sort_by_kmer(nodes, n_starts)
         for start in range(n_starts):
-            node, offset, first_row = nodes.heap[start], first, n_rows
+            node, offset, first_row = nodes.heap[start], first, sizes[1]
             head = tail = nodes.kmer[node]
             while node >= 0:
                 nodes.offset[node], tail = _USED, nodes.kmer[node]
-                entry = out.starts[n_vectors]
-                for i in range(nodes.first[node], nodes.end[node]):
-                    out.entries[entry] = nodes.entries[i]
-                    entry += 1
-                n_vectors = close_vector(out, n_vectors, entry)
-                out.of_row[n_rows] = n_vectors - 1
-                n_rows += 1
+                _add_rows(nodes, node, 1, out, sizes)
                 offset += 1
                 node = _successor(shape, tail, offset, table_bits, nodes)
             left, packed = frame_of(shape, head, tail, first, offset - 1)
-            put_frame(chunks, n_chunks, left, packed, first_row)
-            n_chunks += 1
-    sizes[0], sizes[1], sizes[2] = n_chunks, n_rows, n_vectors
+            put_frame(chunks, sizes[0], left, packed, first_row)
+            sizes[0] += 1
 
 
 @kernel
@@ -266,26 +336,18 @@ def _tile(
     out: VectorSpans,
     sizes: I64,
 ) -> int:
-    end = 0
+    end, distinct = 0, local_i64(_FEW_FRAMES)
     for bucket in range(len(buckets.occurrences)):
         begin, end = end, buckets.bucket_ends[bucket]
-        if end - begin > 1:
-            table_bits = bit_length(buckets.occurrences[bucket]) + 1
-            n_nodes = _find_nodes(shape, frames, begin, end, table_bits, nodes)
-            if _count(frames, begin, end, n_nodes, rule, nodes):
-                return 1
+        table_bits = bit_length(buckets.occurrences[bucket]) + 1
+        n_frames = _find_separate_frames(shape, frames, begin, end, nodes, distinct)
+        n_nodes = n_frames or _find_nodes(shape, frames, begin, end, table_bits, nodes)
+        if _count(frames, begin, end, n_nodes, n_frames, rule, nodes):
+            return 1
+        if n_frames:
+            _add_frames(frames, distinct, n_frames, nodes, chunks, out, sizes)
+        else:
             _walk(shape, n_nodes, table_bits, nodes, chunks, out, sizes)
-            continue
-        # A lone frame is a chunk already: its k-mers differ, as a k-mer has only one offset.
-        tag, first_row = frames[3 * begin + 2], sizes[1]
-        if rule.least <= tag & LOW32 <= rule.most:
-            entry = out.starts[sizes[2]]
-            out.entries[entry] = (tag & ~LOW32) | min(tag & LOW32, rule.ceiling)
-            n_vectors = close_vector(out, sizes[2], entry + 1)
-            for row in range(first_row, first_row + buckets.occurrences[bucket]):
-                out.of_row[row] = n_vectors - 1
-            put_frame(chunks, sizes[0], frames[3 * begin], frames[3 * begin + 1] & ~FLIPPED, first_row)
-            sizes[0], sizes[1], sizes[2] = sizes[0] + 1, first_row + buckets.occurrences[bucket], n_vectors
     return 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from obikmer_store.arrays import Array, Packed
 from obikmer_store.kernels.bits import low_mask, pack, read_bits, safe_load, zero_bits
 from obikmer_store.kernels.frames import Shape, first_offset, frame_size, kmer_at, last_offset, sizes
-from obikmer_store.kernels.intrinsics import byte_swap, lsr, mul, store64
+from obikmer_store.kernels.intrinsics import byte_swap, lsr, mul, prefetch, store64, umin
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 from obikmer_store.layer.tables import (
     BASES,
@@ -23,6 +23,7 @@ from obikmer_store.layer.tables import (
     Layers,
     array_at,
     item,
+    prefetch_item,
 )
 
 MAX_CHUNK_KMERS = 256
@@ -50,16 +51,32 @@ def chunk_size(table: I64, at: int, chunk: int) -> int:
 
 
 @inline
+def _length_sum(lengths: U8, start: int, end: int) -> int:
+    """The sum of the bytes from `start` to `end`, or of the first 8 of them, all added at once."""
+    word = safe_load(lengths, start) & low_mask(8 * max(0, min(8, end - start)))
+    pairs = (word & 0x00FF00FF00FF00FF) + (lsr(word, 8) & 0x00FF00FF00FF00FF)
+    return lsr(mul(pairs, 0x0001000100010001), 48)
+
+
+@inline
 def chunk_row(layers: Layers, at: int, chunk: int) -> int:
-    """The chunk's first row: the offset of its block, plus the lengths before it, added 8 at a time."""
+    """The chunk's first row: its block's offset, plus the sizes before it. The first 16 take no branch."""
     lengths = array_at(layers.table, at + CHUNK_LENGTHS)
-    first = chunk >> layers.block_bits << layers.block_bits
-    row = item(layers.table, at + CHUNK_OFFSETS, chunk >> layers.block_bits) + chunk - first
-    for start in range(first, first + (1 << layers.block_bits), 8):
-        word = safe_load(lengths, start) & low_mask(8 * max(0, min(8, chunk - start)))
-        pairs = (word & 0x00FF00FF00FF00FF) + (lsr(word, 8) & 0x00FF00FF00FF00FF)
-        row += lsr(mul(pairs, 0x0001000100010001), 48)
-    return row
+    start = chunk >> layers.block_bits << layers.block_bits
+    row = item(layers.table, at + CHUNK_OFFSETS, chunk >> layers.block_bits) + chunk - start
+    while True:
+        row += _length_sum(lengths, start, chunk) + _length_sum(lengths, start + 8, chunk)
+        start = umin(start + 16, chunk)
+        if start == chunk:
+            return row
+
+
+@inline
+def prefetch_chunk(layers: Layers, at: int, chunk: int) -> None:
+    """Fetch what `chunk_row` and `chunk_size` read."""
+    prefetch(layers.table[at + CHUNK_LENGTHS] + (chunk >> layers.block_bits << layers.block_bits))
+    prefetch(layers.table[at + CHUNK_LENGTHS] + chunk + 7)
+    prefetch_item(layers.table, at + CHUNK_OFFSETS, chunk >> layers.block_bits)
 
 
 @inline

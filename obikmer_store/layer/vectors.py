@@ -40,6 +40,12 @@ class Vectors(NamedTuple):
     def with_rows(self, of_row: Array) -> "Vectors":
         return Vectors(of_row, self.starts, self.entries)
 
+    def take(self, rows: Array) -> "Vectors":
+        """The vectors of these uint32 rows."""
+        of_row = np.empty_like(rows)
+        _take(self.of_row, rows, of_row)
+        return self.with_rows(of_row)
+
     def trimmed(self, n_rows: int, n_vectors: int) -> "Vectors":
         """The filled part of what `allocate` gave, as copies that let the rest be freed."""
         n_entries = self.starts[n_vectors]
@@ -127,14 +133,16 @@ def close_vector(vectors: VectorSpans, n_vectors: int, end: int) -> int:
 
 
 @kernel
+def _take(values: U32, places: U32, out: U32) -> int:
+    for i in range(len(places)):
+        out[i] = values[places[i]]
+    return 0
+
+
+@kernel
 def _frequencies(of_row: U32, counts: I64) -> int:
-    previous, run = 0, 0
     for row in range(len(of_row)):
-        if of_row[row] != previous:
-            counts[previous] += run
-            previous, run = of_row[row], 0
-        run += 1
-    counts[previous] += run
+        counts[of_row[row]] += 1
     return 0
 
 

@@ -13,11 +13,10 @@ from obikmer_store.formats.inputs import Input
 from obikmer_store.formats.output import Output, write_blocks
 from obikmer_store.kernels import dna
 from obikmer_store.ops.reader import Reader
-from obikmer_store.ops.search import WORKER_BYTES, Searcher
-from obikmer_store.pipeline.threads import ordered_map
+from obikmer_store.ops.search import Searcher
+from obikmer_store.pipeline.threads import Pool
 
 Kmers: TypeAlias = Array | Iterable[str] | Iterable[bytes] | Iterable[int] | str | bytes | int
-_KMERS_AT_ONCE = 1 << 15
 
 
 def _normalized(kmers: Kmers, k: int) -> Array:
@@ -48,23 +47,20 @@ def _fill(reader: Reader, out: Array, kmers: Array, step: int, answer: Callable[
     def task(start: int) -> None:
         out[start : start + step] = answer(kmers[start : start + step])
 
-    n_workers = reader.resources().workers(WORKER_BYTES) if len(kmers) > step else 1
-    for _ in ordered_map(task, range(0, len(kmers), step), n_workers):
-        pass
+    with reader.search_pool() if len(kmers) > step else Pool(1) as pool:
+        list(pool.map(task, range(0, len(kmers), step)))
     return out
 
 
 def lookup(reader: Reader, kmers: Kmers) -> Array:
-    searcher = Searcher(reader.stored)
+    searcher = reader.searcher()
     asked = _normalized(kmers, searcher.k)
     out = np.empty((len(asked), reader.stored.n_columns), np.uint32)
-    return _fill(
-        reader, out, asked, min(_KMERS_AT_ONCE, searcher.most_rows), lambda part: _values(searcher, part)
-    )
+    return _fill(reader, out, asked, searcher.most_rows, lambda part: _values(searcher, part))
 
 
 def contains(reader: Reader, kmers: Kmers) -> Array:
-    searcher = Searcher(reader.stored)
+    searcher = reader.searcher()
     asked = _normalized(kmers, searcher.k)
     out = np.empty(len(asked), np.bool_)
     if searcher.k > reader.stored.shape.k:  # all its words must be in one and the same genome
@@ -76,13 +72,17 @@ def contains(reader: Reader, kmers: Kmers) -> Array:
             lambda part: np.asarray(_values(searcher, part).any(axis=1)),
         )
     return _fill(
-        reader, out, dna.words_of(asked) if asked.ndim == 2 else asked, _KMERS_AT_ONCE, searcher.contains
+        reader,
+        out,
+        dna.words_of(asked) if asked.ndim == 2 else asked,
+        searcher.most_positions // 4 + 1,
+        searcher.contains,
     )
 
 
 def write_lookup(reader: Reader, output: Output, kmers: Kmers, file: PathLike | None) -> None:
-    searcher, resources = Searcher(reader.stored), reader.resources()
-    k, step = searcher.k, min(_KMERS_AT_ONCE, searcher.most_rows)
+    searcher, resources = reader.searcher(), reader.resources()
+    k, step = searcher.k, searcher.most_rows
     batches: Iterable[Array] = [_as_codes(_normalized(kmers, k), k)]
     if file is not None:
         rows = Input(os.fspath(file)).kmers(k, resources.buffer_bytes, counts=False)
@@ -97,4 +97,5 @@ def write_lookup(reader: Reader, output: Output, kmers: Kmers, file: PathLike | 
         )
 
     header = text.table_line(["kmer", *reader.columns])
-    write_blocks(output, header, ordered_map(lines, parts(), resources.workers(WORKER_BYTES)))
+    with reader.search_pool() as pool:
+        write_blocks(output, header, pool.map(lines, parts()))

@@ -18,12 +18,13 @@ from obikmer_store.formats.output import Output, write_blocks
 from obikmer_store.formats.text import Texts
 from obikmer_store.kernels import dna
 from obikmer_store.ops.reader import Reader
-from obikmer_store.ops.search import FIRST_COLUMN, N_FOUND, N_KMERS, WORKER_BYTES, Searcher, Window
-from obikmer_store.pipeline.resources import BUFFER_FACTOR, Resources
+from obikmer_store.ops.search import FIRST_COLUMN, N_FOUND, N_KMERS, Searcher, Window
+from obikmer_store.pipeline.resources import Resources
 from obikmer_store.pipeline.threads import Pool
 from obikmer_store.settings import check_choice, check_fraction
 
 FORMATS = ("tsv", "jsonl", "fasta")
+_TEXT_BYTES = 1 << 21  # formatted at once
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,6 @@ def passes(tally: Array, min_fraction: float) -> Array:
     """Whether at least this share of each record's k-mers was found. Without k-mers, the share is 0."""
     enough: Array = tally[:, N_FOUND] / np.maximum(tally[:, N_KMERS], 1) >= min_fraction
     return enough
-
-
-def search_pool(resources: Resources) -> Pool:
-    return Pool(resources.workers(WORKER_BYTES + BUFFER_FACTOR // 2 * resources.buffer_bytes))
 
 
 def tally_files(
@@ -93,13 +90,13 @@ def query(
     lengths = np.fromiter(map(len, letters), np.int64, len(letters))
     starts = np.cumsum(lengths + 1) - lengths - 1
     codes = np.frombuffer(b"\n".join(letters).translate(dna.CODE_OF_LETTER.tobytes()), np.uint8)
-    searcher = Searcher(reader.stored, mismatch)
+    searcher = reader.searcher(mismatch)
     tally = np.zeros((len(starts), FIRST_COLUMN + reader.stored.n_columns), np.int64)
 
     def task(window: Window) -> tuple[int, Array]:
         return window.first_record, searcher.tally_window(window)
 
-    with search_pool(reader.resources()) if len(codes) > searcher.most_rows else Pool(1) as pool:
+    with reader.search_pool() if len(codes) > searcher.most_rows else Pool(1) as pool:
         for first, part in pool.map(task, searcher.windows(codes, starts)):
             tally[first : first + len(part)] += part
     spans = zip(starts, starts + lengths, strict=True)
@@ -112,8 +109,8 @@ def query_files(
     reader: Reader, inputs: PathLike | Iterable[PathLike], mismatch: bool
 ) -> Iterator[QueryResult]:
     resources = reader.resources()
-    with input_files.opened(inputs) as files, search_pool(resources) as pool:
-        for records, tally in tally_files(Searcher(reader.stored, mismatch), files, False, pool, resources):
+    with input_files.opened(inputs) as files, reader.search_pool() as pool:
+        for records, tally in tally_files(reader.searcher(mismatch), files, False, pool, resources):
             yield _result(
                 tally, [name.decode() for name in records.headers.first_words()[0].utf8().to_list()]
             )
@@ -182,10 +179,10 @@ def write_query(
     format = check_choice("format", format or ("jsonl" if detail else "tsv"), FORMATS)
     if detail and format != "jsonl":
         raise ParameterError("--detail is written as JSON; use --format jsonl")
-    resources, searcher = reader.resources(), Searcher(reader.stored, mismatch)
+    resources, searcher = reader.resources(), reader.searcher(mismatch)
     report = Report(searcher, reader.columns, format, check_fraction("min fraction", min_fraction), detail)
     header = text.table_line(["query", "n_kmers", "n_found", *reader.columns]) if format == "tsv" else b""
-    with input_files.opened(inputs) as files, search_pool(resources) as pool:
+    with input_files.opened(inputs) as files, reader.search_pool() as pool:
         tallied = tally_files(searcher, files, detail or format == "fasta", pool, resources)
         if format != "tsv":  # labels, and values by position, make these lines long
             tallied = _in_smaller_batches(tallied, report)
@@ -195,6 +192,6 @@ def write_query(
 def _in_smaller_batches(tallied: Iterator[Tallied], report: Report) -> Iterator[Tallied]:
     for records, tally in tallied:
         n_values = len(report.columns) * (len(records.codes) // len(tally) if report.detail else 1)
-        step = max(1, (WORKER_BYTES // 8) // (1 + 4 * n_values + sum(map(len, report.columns))))
+        step = max(1, _TEXT_BYTES // (1 + 4 * n_values + sum(map(len, report.columns))))
         for first, part in zip(range(0, len(tally), step), records.split(step), strict=True):
             yield Tallied(part, tally[first : first + step])

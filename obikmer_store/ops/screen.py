@@ -18,7 +18,7 @@ from obikmer_store.formats.text import Texts
 from obikmer_store.ops import query
 from obikmer_store.ops.query import Tallied
 from obikmer_store.ops.reader import Reader
-from obikmer_store.ops.search import FIRST_COLUMN, Searcher
+from obikmer_store.ops.search import FIRST_COLUMN
 from obikmer_store.settings import check_fraction
 
 DEFAULT_MIN_FRACTION = 0.5
@@ -81,13 +81,13 @@ def screen(
         raise ParameterError(
             "-o and --mates-output are the same; drop --mates-output to interleave the pairs"
         )
-    resources, searcher = reader.resources(), Searcher(reader.stored, rule.mismatch)
+    resources, searcher = reader.resources(), reader.searcher(rule.mismatch)
     n_reads = n_written = 0
     with contextlib.ExitStack() as stack:
         files = stack.enter_context(input_files.opened([reads] if mates is None else [reads, mates]))
         if mates is not None and len(files) != 2:
             raise ParameterError("paired reads come as two files, not as folders")
-        pool = stack.enter_context(query.search_pool(resources))
+        pool = stack.enter_context(reader.search_pool())
         groups = [files] if mates is None else [files[:1], files[1:]]
         budgets = [resources, dataclasses.replace(resources, progress=None)]
         streams = [

@@ -12,12 +12,12 @@ from obikmer_store.kernels.dna import BREAK
 from obikmer_store.kernels.frames import frame_size
 from obikmer_store.kernels.jit import I64, U8, U32, kernel
 from obikmer_store.layer import locate, payload
+from obikmer_store.pipeline.resources import BUFFER_FACTOR
 from obikmer_store.pipeline.stored import Stored
 
 N_KMERS, N_FOUND, FIRST_COLUMN = range(3)  # the columns of a tally
 MAX_CELLS = 1 << 18  # of any matrix over positions or records, and genomes
-MAX_POSITIONS = 1 << 17
-WORKER_BYTES = 16 << 20
+_MATRIX_BYTES = 48 * MAX_CELLS
 
 
 class Window(NamedTuple):
@@ -62,7 +62,10 @@ def _tally_values(values: U32, valid: U8, starts: I64, stride: int, out: U32) ->
 
 @dataclass(frozen=True)
 class Searcher:
+    """Takes `most_positions` at once. More make better use of the cache, and need more memory."""
+
     stored: Stored
+    most_positions: int
     mismatch: bool = False
 
     @property
@@ -70,9 +73,13 @@ class Searcher:
         return self.stored.parameters.k
 
     @property
+    def worker_bytes(self) -> int:
+        return _MATRIX_BYTES + BUFFER_FACTOR * self.most_positions
+
+    @property
     def most_rows(self) -> int:
         """How many positions or records a matrix over genomes may have."""
-        return max(1, min(MAX_POSITIONS, MAX_CELLS // (self.stored.n_columns + FIRST_COLUMN)))
+        return max(1, min(self.most_positions, MAX_CELLS // (self.stored.n_columns + FIRST_COLUMN)))
 
     @property
     def _needs_positions(self) -> bool:
@@ -151,7 +158,7 @@ class Searcher:
 
     def windows(self, codes: Array, starts: Array) -> Iterator[Window]:
         """Cut a batch so that each piece takes bounded memory."""
-        step, at = self.most_rows if self._needs_positions else MAX_POSITIONS, 0
+        step, at = self.most_rows if self._needs_positions else self.most_positions, 0
         while at < len(codes) - self.k + 1:
             first = max(int(np.searchsorted(starts, at, "right")) - 1, 0)
             end = (

@@ -109,7 +109,7 @@ class BuildJob:
             rows[order] = np.arange(first_row, top.row)
             yield from self._scattered_blocks(top.partition, rows, vectors)
         elif len(order):
-            yield block_entry(top.partition, first_row, vectors.with_rows(vectors.of_row.take(order)))
+            yield block_entry(top.partition, first_row, vectors.take(order))
 
     def _known_rows(self, existing: Stored, partition: int, chunks: Array, n_rows: int) -> Array:
         """The row of each k-mer that the partition has already, or -1. Never trusts a fingerprint."""

@@ -6,7 +6,8 @@ import typer
 from typer import Context, Option
 
 import obikmer_store as oks
-from obikmer_store.cli import options as o
+
+from . import options as o
 
 commands = typer.Typer()
 
@@ -83,7 +84,8 @@ def distance(
         str,
         Option(
             metavar="NAME",
-            help="jaccard, sorensen, hamming, containment, mash, shared; with counts also bray-curtis, relfreq-bray-curtis, euclidean, relfreq-euclidean, hellinger, chord.",
+            help="jaccard, sorensen, hamming, containment, mash, shared; with counts also bray-curtis, "
+            "relfreq-bray-curtis, euclidean, relfreq-euclidean, hellinger, chord.",
         ),
     ] = "jaccard",
     presence_threshold: Annotated[

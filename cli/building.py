@@ -1,15 +1,16 @@
 """Commands that make or change an index."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Context, Option
 
 import obikmer_store as oks
-from obikmer_store.cli import options as o
-from obikmer_store.cli import summary
-from obikmer_store.cli.console import log
 from obikmer_store.errors import ParameterError
+
+from . import options as o
+from . import summary
+from .console import log
 
 commands = typer.Typer()
 
@@ -67,7 +68,7 @@ def index(
 
     A genome is labelled by its file's name, less the suffixes. The evidence is sparse by default.
     """
-    given = o.keywords(context) | {"inputs": inputs or (), "meta": o.pairs("--meta", meta)}
+    given: dict[str, Any] = o.keywords(context) | {"inputs": inputs or (), "meta": o.pairs("--meta", meta)}
     _report(path, oks.build(**given, **o.resources(context)))
 
 
@@ -93,7 +94,7 @@ def add(
 
     The index's own count and entropy thresholds apply unless others are given.
     """
-    given = o.keywords(context) | {"inputs": inputs or (), "meta": o.pairs("--meta", meta)}
+    given: dict[str, Any] = o.keywords(context) | {"inputs": inputs or (), "meta": o.pairs("--meta", meta)}
     _report(path, oks.add(**given, **o.resources(context)))
 
 

@@ -7,10 +7,11 @@ import typer
 from typer import Argument, Context
 
 import obikmer_store as oks
-from obikmer_store.cli import options as o
-from obikmer_store.cli import summary
-from obikmer_store.cli.console import log
 from obikmer_store.errors import SetupError
+
+from . import options as o
+from . import summary
+from .console import log
 
 commands = typer.Typer()
 
@@ -39,7 +40,8 @@ def sql(
         str,
         Argument(
             metavar="QUERY",
-            help="Tables: index_info, genomes, genome_meta, partitions, layers, evidence_kinds, operations, arrays.",
+            help="Tables: index_info, genomes, genome_meta, partitions, layers, evidence_kinds, operations, "
+            "arrays.",
         ),
     ],
     output: o.OutputFile = None,

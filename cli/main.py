@@ -9,9 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from obikmer_store.cli import analysing, building, console, inspecting, searching
 from obikmer_store.errors import ObikmerError
 from obikmer_store.version import __version__
+
+from . import analysing, building, console, inspecting, searching
 
 app = typer.Typer(
     name="obikmer",

@@ -8,8 +8,9 @@ import typer
 from typer import Argument, Option
 
 import obikmer_store as oks
-from obikmer_store.cli import console
 from obikmer_store.errors import ParameterError
+
+from . import console
 
 IndexPath = Annotated[str, Argument(metavar="DIR", help="The index.")]
 NewIndex = Annotated[str, Option("-o", "--output", metavar="DIR", help="The index to make.")]
@@ -105,7 +106,8 @@ Ingroup = Annotated[
     list[str] | None,
     Option(
         metavar="SELECTOR",
-        help="Keep k-mers that these genomes have: KEY=A|B or KEY!=A|B, where label is a key too. Repeats are ANDed.",
+        help="Keep k-mers that these genomes have: KEY=A|B or KEY!=A|B, where label is a key too. "
+        "Repeats are ANDed.",
     ),
 ]
 Outgroup = Annotated[

@@ -5,9 +5,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Context, Option
 
-from obikmer_store.cli import options as o
-from obikmer_store.cli.console import log
 from obikmer_store.errors import ParameterError
+
+from . import options as o
+from .console import log
 
 commands = typer.Typer()
 

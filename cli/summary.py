@@ -1,7 +1,8 @@
 """Puts the library's summaries into words."""
 
 import obikmer_store as oks
-from obikmer_store.cli.console import printable
+
+from .console import printable
 
 _GENOMES_LISTED = 30
 _CELL_ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r"})
@@ -40,7 +41,8 @@ def describe(path: str, info: "oks.Info") -> str:
     evidence, n_kmers, genomes = info["evidence"], info["n_kmers"], info["genomes"]
     kind = evidence["kind"]
     if kind == "approx":
-        kind += f", {evidence['bits']} bits, z = {evidence['z']}; false-positive rate {evidence['fp']:.3g} on foreign sequence"
+        kind += f", {evidence['bits']} bits, z = {evidence['z']}"
+        kind += f"; false-positive rate {evidence['fp']:.3g} on foreign sequence"
     limits = {
         "min count": info["min_count"],
         "max count": info["max_count"],

@@ -1,6 +1,7 @@
-"""Type names shared by all levels."""
+"""Types shared by all levels."""
 
 import os
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,3 +15,12 @@ class Packed(NamedTuple):
 
     data: Array
     bits: int
+
+
+def path_list(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    """One path, or several, as a list of strings."""
+    return (
+        [os.fspath(path) for path in paths]
+        if isinstance(paths, Iterable) and not isinstance(paths, str)
+        else [os.fspath(paths)]
+    )

@@ -138,7 +138,7 @@ class Index:
         return matrices.newick(self.labels, trees.build_tree(matrix, method).children)
 
     def spectrum(self, *, sharing: bool = False, pooled: bool = False) -> Spectrum:
-        """How many k-mers have each count: by genome, or `pooled` over them. Or by the genomes `sharing` them."""
+        """K-mers by their count in each genome, by their `pooled` count, or by the genomes `sharing` them."""
         return spectrum.spectrum(self._reader, sharing, pooled)
 
     def screen(
@@ -219,7 +219,7 @@ class Index:
         format: str = "tsv",
         plot: PathLike | None = None,
     ) -> None:
-        """Write the spectrum as `tsv` or `csv`, or pooled over genomes as Jellyfish's `histo`; and draw it."""
+        """Write the spectrum as `tsv` or `csv`, or pooled as Jellyfish's `histo`; and draw it."""
         settings.check_choice("format", format, spectrum.SPECTRUM_FORMATS)
         if plot is not None:
             plots.check_plot(plot)

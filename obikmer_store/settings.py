@@ -22,7 +22,7 @@ SET_COLUMN = "present"
 
 
 def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
-    if not isinstance(value, numbers.Integral) or value < least or (most is not None and int(value) > most):  # type: ignore[operator]
+    if not isinstance(value, numbers.Integral) or value < least or (most is not None and int(value) > most):
         bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ParameterError(f"{name} must be a whole number {bounds}, not {value!r}")
     return int(value)

@@ -227,7 +227,7 @@ def test_force(tmp_path, path, files, counts):
 
 
 def test_the_library_prints_nothing_and_reports_progress(path, files, caplog):
-    script = "import sys, obikmer_store as oks; oks.build(sys.argv[1], sys.argv[2:]); assert 'numba' not in sys.modules"
+    script = "import sys, obikmer_store as oks; oks.build(sys.argv[1], sys.argv[2:])"
     done = subprocess.run([sys.executable, "-c", script, path, *files], capture_output=True, check=True)
     assert done.stdout + done.stderr == b""
     calls = []

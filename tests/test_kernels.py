@@ -1,6 +1,7 @@
 """The small kernels, each against plain Python."""
 
 import json
+import os
 import random
 
 import numpy as np
@@ -139,3 +140,11 @@ def test_text(records):
 def test_a_kernel_refuses_an_array_of_another_type():
     with pytest.raises(TypeError, match="contiguous array"):
         minimizers.anchor(Shape(31, 15), np.zeros(4, np.int32))
+
+
+@pytest.mark.skipif(
+    os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="runs in the pass with NUMBA_BOUNDSCHECK=1"
+)
+def test_the_bounds_check_is_on():
+    with pytest.raises(IndexError):
+        frames.expand(Shape(31, 15), minimizers.anchor(Shape(31, 15), oks.encode(["A" * 31] * 2)), 1)

@@ -8,7 +8,7 @@ import numpy as np
 from obikmer_store.arrays import Array
 from obikmer_store.errors import InputError
 from obikmer_store.formats.text import Texts
-from obikmer_store.kernels.dna import BREAK, CODE_OF_LETTER
+from obikmer_store.kernels.dna import BREAK, CODE_OF_LETTER, translate
 from obikmer_store.kernels.intrinsics import load64, trailing_zeros
 from obikmer_store.kernels.jit import I64, U8, inline, kernel
 
@@ -227,6 +227,7 @@ def _parse_buffers(name: str, buffers: Iterable[bytes], whole: bool) -> Iterator
 
 
 def _concatenate(parts: list[list[Array]]) -> list[Array]:
+    """Empties `parts`, so that a long record is not held twice."""
     joined = []
     for stream in (0, 2, 4):
         offsets = np.cumsum([0] + [len(part[stream]) for part in parts])
@@ -234,6 +235,7 @@ def _concatenate(parts: list[list[Array]]) -> list[Array]:
         joined.append(
             np.concatenate([part[stream + 1] + offset for part, offset in zip(parts, offsets, strict=False)])
         )
+    parts.clear()
     return joined
 
 
@@ -245,7 +247,7 @@ def _batch(parsed: list[Array], n: int, whole: bool, continued: bool) -> Sequenc
         for i in (2, 4)
     )
     if whole:
-        return Sequences(CODE_OF_LETTER.take(bases), starts, headers, letters=bases, text=text)
+        return Sequences(translate(bases, CODE_OF_LETTER), starts, headers, letters=bases, text=text)
     return Sequences(bases, starts, headers, continued)
 
 
@@ -263,7 +265,9 @@ def read_sequences(name: str, buffers: Iterable[bytes], overlap: int | None) -> 
         if n_records > 1:
             parsed = _concatenate(pending)
             yield _batch(parsed, n_records - 1, whole, continued)
-            pending = [[array for i in (0, 2, 4) for array in (parsed[i][parsed[i + 1][-1] :], origin)]]
+            pending = [
+                [array for i in (0, 2, 4) for array in (parsed[i][parsed[i + 1][-1] :].copy(), origin)]
+            ]
             n_records, n_codes, continued = 1, len(pending[0][0]), False
         elif overlap is not None and n_codes > 2 * overlap + 1:
             parsed = _concatenate(pending)
@@ -273,7 +277,7 @@ def read_sequences(name: str, buffers: Iterable[bytes], overlap: int | None) -> 
             ]
             n_codes, continued = overlap, True
     if n_records:
+        if whole and pending[-1][4][-1] not in (_LF, _CR):
+            pending[-1][4] = np.append(pending[-1][4], np.uint8(_LF))
         parsed = _concatenate(pending)
-        if whole and parsed[4][-1] not in (_LF, _CR):
-            parsed[4] = np.append(parsed[4], np.uint8(_LF))
         yield _batch(parsed, 1, whole, continued)

@@ -3,10 +3,10 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from obikmer_store.arrays import Array, PathLike
+from obikmer_store.arrays import Array, PathLike, path_list
 from obikmer_store.errors import InputError, ParameterError
 from obikmer_store.formats import fastx, genbank, kmer_table, obikmer
 from obikmer_store.formats.fastx import Sequences
@@ -28,10 +28,11 @@ _FIRST_LINE = re.compile(rb"(?:[\s\x1a]|[,;\t ]+(?=[\r\n]))*+([^\r\n]*)")
 _NUCLEOTIDES = re.compile(
     rb"\s*(;.*\s+)*[>@][^\r\n]*\s+[ACGTUNRYSWKMBDHV.-]{11,}[ \t]*(\r|\n|$)", re.IGNORECASE
 )
+_SAM = rb"@(HD|SQ|RG|PG)\t[A-Z]{2}:|@CO\t|[^\t>]+\t\d+\t[^\t]+\t\d+\t\d+\t[\d*]"
 _FOREIGN = {
     rb"BAM\x01": "BAM; convert it with `samtools fastq`",
     rb"CRAM": "CRAM; convert it with `samtools fastq`",
-    rb"@(HD|SQ|RG|PG)\t[A-Z]{2}:|@CO\t|[^\t>]+\t\d+\t[^\t]+\t\d+\t\d+\t[\d*]": "SAM; convert it with `samtools fastq`",
+    _SAM: "SAM; convert it with `samtools fastq`",
     rb"<": "HTML or XML, perhaps from a failed download; get the file again",
     rb"PK\x03\x04": "a zip archive or a workbook; unpack it first",
     rb".{257}ustar": "a tar archive; unpack it first",
@@ -115,20 +116,36 @@ class Input:
                 self.consumed = stream.consumed
                 yield data
 
-    def sequences(self, stored_k: int, overlap: int | None, buffer_bytes: int) -> Iterator[Sequences]:
-        """The records; see `fastx.read_sequences`. `stored_k` is needed by obikmer's format alone."""
+    def _text(self, buffer_bytes: int) -> Iterator[bytes]:
         if self.format == "table":
             raise InputError(
                 self.name, "these are k-mers or bare bases, not FASTA or FASTQ; see `obikmer lookup --file`"
             )
         if self.format == "unitigs":
-            if overlap is None:
-                raise InputError(self.name, "obikmer's unitigs have no text to write; give FASTA or FASTQ")
-            return obikmer.read_unitigs(self.path, self._buffers(buffer_bytes // 4 + 1), stored_k)
+            raise InputError(self.name, "obikmer's unitigs have no text to write; give FASTA or FASTQ")
         buffers = self._buffers(buffer_bytes)
-        return fastx.read_sequences(
-            self.name, genbank.as_fasta(self.name, buffers) if self.format == "genbank" else buffers, overlap
-        )
+        return genbank.as_fasta(self.name, buffers) if self.format == "genbank" else buffers
+
+    def sequences(self, stored_k: int, overlap: int, buffer_bytes: int) -> Iterator[Sequences]:
+        """The records, long ones in pieces that share `overlap` codes. obikmer's format needs `stored_k`."""
+        if self.format == "unitigs":
+            return obikmer.read_unitigs(self.path, self._buffers(buffer_bytes // 4 + 1), stored_k)
+        return fastx.read_sequences(self.name, self._text(buffer_bytes), overlap)
+
+    def records(self, buffer_bytes: int, check_size: Callable[[str, int], None]) -> Iterator[Sequences]:
+        """Whole records, with their text. `check_size(name, bytes)` may refuse one as it grows."""
+        n_held = 0
+
+        def counted() -> Iterator[bytes]:
+            nonlocal n_held
+            for buffer in self._text(buffer_bytes):
+                check_size(self.name, n_held)
+                n_held += len(buffer)
+                yield buffer
+
+        for batch in fastx.read_sequences(self.name, counted(), None):
+            n_held = 0
+            yield batch
 
     def kmers(self, k: int, buffer_bytes: int, counts: bool = True) -> Iterator[tuple[Array, Array]]:
         """The rows of a table; see `kmer_table.read_table`."""
@@ -183,7 +200,7 @@ def _walk(folder: str, visited: set[str]) -> Iterator[str]:
 def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     """The files named, and the sequence files under the folders named, in sorted order."""
     files: list[str] = []
-    for path in map(os.fspath, [paths] if isinstance(paths, str | os.PathLike) else paths):
+    for path in path_list(paths):
         found = list(_walk(path, set())) if path != STANDARD_INPUT and os.path.isdir(path) else [path]
         if not found:
             raise InputError(

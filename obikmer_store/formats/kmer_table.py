@@ -1,4 +1,4 @@
-"""Reads tables of k-mers: dumps of KMC and Jellyfish, tables with a header `kmer,LABEL,...`, and bare lists."""
+"""Reads tables of k-mers: KMC's and Jellyfish's dumps, tables headed `kmer,LABEL,...`, and bare lists."""
 
 import csv
 import re
@@ -54,7 +54,7 @@ def read_head(line_number: int, line: bytes) -> TableHead | None:
 
 @kernel
 def _parse(data: U8, classes: U8, k: int, n_values: int, codes: U8, values: U32, place: I64) -> int:
-    """Parse whole lines; with `n_values` of -1, ignore all after the k-mer. `place` gets rows and lines done."""
+    """Parse whole lines; `n_values` of -1 ignores all after the k-mer. `place` gets rows and lines done."""
     at, n_rows = 0, 0
     while at < len(data):
         while classes[data[at]] == _GAP:

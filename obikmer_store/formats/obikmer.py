@@ -17,7 +17,7 @@ from obikmer_store.errors import InputError, ParameterError
 from obikmer_store.formats import text
 from obikmer_store.formats.fastx import Sequences
 from obikmer_store.formats.text import Texts
-from obikmer_store.kernels.dna import BREAK, CODE_OF_LETTER
+from obikmer_store.kernels.dna import BREAK, CODE_OF_LETTER, translate
 from obikmer_store.kernels.jit import I64, U8, kernel
 
 MAX_RECORD_KMERS = 256
@@ -97,7 +97,7 @@ def write_unitigs(batches: Iterable[Texts], k: int, records_file: BinaryIO, inde
         sizes = batch.ends - batch.starts - k + 1
         offsets = np.empty(int((-(-sizes // MAX_RECORD_KMERS)).sum()), np.int64)
         out = np.zeros(int(sizes.sum()) // 4 + len(offsets) * (k // 4 + 3), np.uint8)
-        n_bytes = _pack(CODE_OF_LETTER.take(batch.blob), batch.starts, batch.ends, k, out, offsets)
+        n_bytes = _pack(translate(batch.blob, CODE_OF_LETTER), batch.starts, batch.ends, k, out, offsets)
         if size + n_bytes >= 2**32:
             raise ParameterError("obikmer's format holds at most 4 GiB; write FASTA, or filter the k-mers")
         records_file.write(out[:n_bytes].data)

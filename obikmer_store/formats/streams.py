@@ -12,7 +12,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 from isal import igzip_lib
 
@@ -33,6 +33,7 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[], Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.LZMADecompressor),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", zstd.ZstdDecompressor),
 }
+_CORRUPT: tuple[Any, ...] = (igzip_lib.IsalError, lzma.LZMAError, zstd.ZstdError, OSError, EOFError)
 log = logging.getLogger("obikmer_store")
 
 
@@ -73,7 +74,7 @@ class _Decompressor:
             data = self._source.read(_COMPRESSED_READ) if wanted else b""
             try:
                 plain: bytes = self._member.decompress(data, size)
-            except (igzip_lib.IsalError, lzma.LZMAError, zstd.ZstdError, OSError, EOFError) as error:
+            except _CORRUPT as error:
                 raise InputError(
                     self._name, f"corrupt {self._kind} data ({error}); get the file again"
                 ) from None
@@ -135,13 +136,11 @@ class Stream(Buffer):
     def __init__(self, path: str, binary: bool = False) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else path
         self.consumed = 0
+        self._owned = path != STANDARD_INPUT
         try:
-            self._file: BinaryIO = (
-                sys.stdin.buffer if path == STANDARD_INPUT else open(path, "rb", buffering=0)
-            )  # noqa: SIM115
+            self._file = open(path, "rb", buffering=0) if self._owned else sys.stdin.buffer  # noqa: SIM115
         except (OSError, ValueError) as error:
             raise self._unreadable(error) from None
-        self._owned = path != STANDARD_INPUT
         self.compression: str | None = None
         try:
             super().__init__(self._raw if binary else self._decoded().read)

@@ -56,6 +56,20 @@ def _spell(kmers: I64, k: int, out: U8) -> int:
 
 
 @kernel
+def _translate(data: U8, table: U8, out: U8) -> int:
+    for i in range(len(data)):
+        out[i] = table[data[i]]
+    return 0
+
+
+def translate(data: Array, table: Array) -> Array:
+    """table[data] for bytes, without numpy's copy of the indices in 64 bits."""
+    out = np.empty(data.shape, np.uint8)
+    _translate(np.ascontiguousarray(data), table, out)
+    return out
+
+
+@kernel
 def _words(codes: U8, k: int, out: I64) -> int:
     for i in range(len(out)):
         word = 0

@@ -36,5 +36,5 @@ def table_slot(key: int, table_bits: int) -> int:
 
 @inline
 def minimizer_order(core: int) -> int:
-    """Ranks a canonical word of up to 15 bases, in the top 22 of 32 bits. The XOR keeps poly-A from rank 0."""
+    """Ranks a canonical word of up to 15 bases, in the top 22 of 32 bits. The XOR demotes poly-A."""
     return mul(core ^ 0x2C1B3C6D, 0x9E3779B1) & LOW32 & ~1023

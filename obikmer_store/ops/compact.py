@@ -24,7 +24,7 @@ def compact(
     m: int | None = None,
     **options: Unpack[ResourceOptions],
 ) -> Info:
-    """Fold all layers into one. Unless given, m and the partition bits stay, or grow if they were outgrown."""
+    """Fold all layers into one. Unless given, m and the partition bits stay, or grow if outgrown."""
     settings.check_options(options, ResourceOptions)
     with transaction.changing(path) as (change, snapshot):
         old, n_kmers = snapshot.parameters, int(snapshot.layout.layers["n_kmers"].sum())

@@ -46,14 +46,14 @@ def _from_shared(metric: str, shared: Array, k: int) -> Array:
         return _ratio(own - shared, own)
     private = own + own.T - 2 * shared
     if metric == "hamming":
-        return private.astype(float)
+        return np.asarray(private, float)
     if metric == "jaccard":
         return _ratio(private, shared + private)
     sorensen = _ratio(private, own + own.T)
     if metric == "sorensen":
         return sorensen
     with np.errstate(divide="ignore"):  # 2j / (1 + j) is 1 - sorensen
-        return np.minimum(1.0, np.abs(np.log1p(-sorensen)) / k)  # type: ignore[no-any-return]
+        return np.minimum(1.0, np.abs(np.log1p(-sorensen)) / k)
 
 
 def _from_counts(reader: Reader, metric: str) -> Array:

@@ -115,7 +115,8 @@ def require_mode(snapshot: Snapshot, mode: str, purpose: str) -> None:
     if snapshot.parameters.mode not in (mode, "count"):
         needs = "counts" if mode == "count" else "a column for each genome"
         raise ParameterError(
-            f"{snapshot.folder}: {purpose} needs {needs}, but the index is in {snapshot.parameters.mode} mode; "
+            f"{snapshot.folder}: {purpose} needs {needs}, but the index is in {snapshot.parameters.mode} "
+            "mode; "
             f"build it with --mode {mode}"
         )
 

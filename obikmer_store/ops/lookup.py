@@ -34,7 +34,7 @@ def _normalized(kmers: Kmers, k: int) -> Array:
 
 
 def _as_codes(kmers: Array, k: int) -> Array:
-    return kmers if kmers.ndim == 2 else dna.CODE_OF_LETTER.take(dna.spell(kmers, k))
+    return kmers if kmers.ndim == 2 else dna.translate(dna.spell(kmers, k), dna.CODE_OF_LETTER)
 
 
 def _values(searcher: Searcher, kmers: Array) -> Array:
@@ -93,7 +93,8 @@ def write_lookup(reader: Reader, output: Output, kmers: Kmers, file: PathLike | 
 
     def lines(codes: Array) -> Array:
         return text.table_rows(
-            text.fixed_width(dna.LETTERS.take(dna.canonical_codes(codes))), searcher.kmer_values(codes)
+            text.fixed_width(dna.translate(dna.canonical_codes(codes), dna.LETTERS)),
+            searcher.kmer_values(codes),
         )
 
     header = text.table_line(["kmer", *reader.columns])

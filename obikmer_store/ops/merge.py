@@ -1,13 +1,12 @@
 """Merges indexes, from their stored k-mers alone."""
 
 import logging
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Unpack
 
 from obikmer_store import settings
-from obikmer_store.arrays import PathLike
+from obikmer_store.arrays import PathLike, path_list
 from obikmer_store.errors import ParameterError
 from obikmer_store.ops import rebuild
 from obikmer_store.ops.info import Info, info
@@ -27,9 +26,7 @@ class MergeOptions(EvidenceOptions, ResourceOptions, total=False):
 
 
 def _open(sources: PathLike | Iterable[PathLike]) -> list[Snapshot]:
-    snapshots = [
-        Snapshot(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)
-    ]
+    snapshots = [Snapshot(path) for path in path_list(sources)]
     if not snapshots:
         raise ParameterError("nothing to merge; name at least one source index")
     return snapshots
@@ -46,7 +43,8 @@ def _check(snapshots: Sequence[Snapshot], asked: str | None) -> str:
         for name, what in (("k", "k"), ("stored_k", "stored k")):
             if (a := getattr(first.parameters, name)) != (b := getattr(other.parameters, name)):
                 raise ParameterError(
-                    f"{other.folder} has {what} = {b}, but {first.folder} has {a}; build both with the same -k and -z"
+                    f"{other.folder} has {what} = {b}, but {first.folder} has {a}; "
+                    "build both with the same -k and -z"
                 )
     modes = {snapshot.parameters.mode for snapshot in snapshots}
     mode = "count" if modes == {"count"} else "presence"

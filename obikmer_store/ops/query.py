@@ -4,7 +4,7 @@ import functools
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,13 @@ from obikmer_store.formats.text import Texts
 from obikmer_store.kernels import dna
 from obikmer_store.ops.reader import Reader
 from obikmer_store.ops.search import FIRST_COLUMN, N_FOUND, N_KMERS, Searcher, Window
-from obikmer_store.pipeline.resources import Resources
+from obikmer_store.pipeline.resources import MAX_BUFFER_BYTES, Resources
 from obikmer_store.pipeline.threads import Pool
 from obikmer_store.settings import check_choice, check_fraction
 
 FORMATS = ("tsv", "jsonl", "fasta")
-_TEXT_BYTES = 1 << 21  # formatted at once
+_BYTES_AT_ONCE = 1 << 23
+_DETAIL_BYTES = 32  # for each position and genome, as numbers and as text
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ def passes(tally: Array, min_fraction: float) -> Array:
     return enough
 
 
+def _is_long(records: Sequences) -> bool:
+    """Only a record that is held whole gets this long."""
+    return len(records.codes) > 4 * MAX_BUFFER_BYTES
+
+
 def tally_files(
     searcher: Searcher, files: list[Input], whole: bool, pool: Pool, resources: Resources
 ) -> Iterator[Tallied]:
@@ -57,8 +63,11 @@ def tally_files(
     def batches() -> Iterator[Sequences]:
         total, done = None if any(f.size is None for f in files) else sum(f.size or 0 for f in files), 0
         for file in files:
-            for batch in file.sequences(
-                searcher.stored.shape.k, None if whole else searcher.k - 1, resources.buffer_bytes
+            size, k = resources.buffer_bytes, searcher.k
+            for batch in (
+                file.records(size, resources.require_record)
+                if whole
+                else file.sequences(searcher.stored.shape.k, k - 1, size)
             ):
                 resources.report("Searching", done + file.consumed, total)
                 yield from batch.split(searcher.most_rows)
@@ -66,7 +75,7 @@ def tally_files(
 
     carried = None
     for batch, tally in pool.map(
-        lambda batch: Tallied(batch, searcher.tally(batch.codes, batch.starts)), batches()
+        lambda batch: Tallied(batch, searcher.tally(batch.codes, batch.starts)), batches(), _is_long
     ):
         if batch.continued:
             tally[0] += carried
@@ -83,13 +92,16 @@ def _result(tally: Array, names: list[str] | None = None, detail: list[Array] | 
 def query(
     reader: Reader, sequences: Iterable[str | bytes] | str | bytes, mismatch: bool, detail: bool
 ) -> QueryResult:
-    listed = [sequences] if isinstance(sequences, str | bytes) else list(sequences)
+    listed: list[Any] = [sequences] if isinstance(sequences, str | bytes) else list(sequences)
     if not all(issubclass(kind, str | bytes) for kind in set(map(type, listed))):
         raise ParameterError("sequences must be strings; for files use `query_files`")
-    letters = [s.encode("ascii", "replace") if isinstance(s, str) else s for s in listed]
-    lengths = np.fromiter(map(len, letters), np.int64, len(letters))
+    try:
+        letters = "\n".join(listed).encode("ascii", "replace")
+    except TypeError:
+        letters = b"\n".join(s.encode("ascii", "replace") if isinstance(s, str) else s for s in listed)
+    lengths = np.fromiter(map(len, listed), np.int64, len(listed))
     starts = np.cumsum(lengths + 1) - lengths - 1
-    codes = np.frombuffer(b"\n".join(letters).translate(dna.CODE_OF_LETTER.tobytes()), np.uint8)
+    codes = dna.translate(np.frombuffer(letters, np.uint8), dna.CODE_OF_LETTER)
     searcher = reader.searcher(mismatch)
     tally = np.zeros((len(starts), FIRST_COLUMN + reader.stored.n_columns), np.int64)
 
@@ -99,10 +111,10 @@ def query(
     with reader.search_pool() if len(codes) > searcher.most_rows else Pool(1) as pool:
         for first, part in pool.map(task, searcher.windows(codes, starts)):
             tally[first : first + len(part)] += part
-    spans = zip(starts, starts + lengths, strict=True)
-    return _result(
-        tally, detail=[searcher.detail(codes[start:end]) for start, end in spans] if detail else None
-    )
+    if not detail:
+        return _result(tally)
+    values, ends = searcher.detail(codes), starts + np.maximum(lengths - searcher.k + 1, 0)
+    return _result(tally, detail=[values[start:end] for start, end in zip(starts, ends, strict=True)])
 
 
 def query_files(
@@ -135,13 +147,26 @@ class Report:
         glue = [b'"n_kmers":', b',"n_found":', *(before[i == 0] + key for i, key in enumerate(self._keys))]
         return text.rows(lead, tally, [*glue, (b"}" if self._keys else b',"genomes":{}') + end])
 
-    def _detail(self, codes: Array) -> bytes:
+    def _details(self, codes: Array, starts: Array, ends: Array) -> Iterator[Texts | bytes]:
+        """The parts of each record's lists. A column is printed for the whole batch, then cut by record."""
         values = self.searcher.detail(codes)
-        lists = (text.rows(None, column[:, None], [b"", b","]).blob[:-1].tobytes() for column in values.T)
-        return (
-            b',"detail":{'
-            + b",".join(key + b"[" + body + b"]" for key, body in zip(self._keys, lists, strict=True))
-            + b"}}\n"
+        n_positions = np.maximum(ends - starts - self.searcher.k + 1, 0)
+        first = np.where(n_positions > 0, starts, 0)
+        for column, key in enumerate(self._keys):
+            numbers = text.rows(None, values[:, column, None], [b"", b","])
+            bounds = np.append(0, numbers.ends)
+            yield b"," * (column > 0) + key + b"["
+            yield Texts(numbers.blob, bounds[first], bounds[first + n_positions] - (n_positions > 0))
+            yield b"]"
+
+    def bytes_per_record(self, records: Sequences) -> int:
+        """The memory that the JSON of the batch's longest record takes to make."""
+        n_positions = int((records.ends - records.starts).max()) if self.detail else 0
+        return 4 * sum(map(len, self._keys)) + _DETAIL_BYTES * (n_positions + 1) * (len(self._keys) + 2)
+
+    def is_large(self, tallied: Tallied) -> bool:
+        return _is_long(tallied.records) or (
+            self.detail and self.bytes_per_record(tallied.records) > _BYTES_AT_ONCE
         )
 
     def lines(self, tallied: Tallied) -> Array:
@@ -163,8 +188,7 @@ class Report:
         )
         if not self.detail:
             return summaries.blob
-        details = [self._detail(records.codes[start:end]) for start, end in zip(starts, ends, strict=True)]
-        return text.join(summaries, text.texts_of(details)).blob
+        return text.join(summaries, b',"detail":{', *self._details(records.codes, starts, ends), b"}}\n").blob
 
 
 def write_query(
@@ -185,13 +209,16 @@ def write_query(
     with input_files.opened(inputs) as files, reader.search_pool() as pool:
         tallied = tally_files(searcher, files, detail or format == "fasta", pool, resources)
         if format != "tsv":  # labels, and values by position, make these lines long
-            tallied = _in_smaller_batches(tallied, report)
-        write_blocks(output, header, pool.map(report.lines, tallied))
+            tallied = _in_smaller_batches(tallied, report, resources)
+        write_blocks(output, header, pool.map(report.lines, tallied, report.is_large))
 
 
-def _in_smaller_batches(tallied: Iterator[Tallied], report: Report) -> Iterator[Tallied]:
+def _in_smaller_batches(
+    tallied: Iterator[Tallied], report: Report, resources: Resources
+) -> Iterator[Tallied]:
     for records, tally in tallied:
-        n_values = len(report.columns) * (len(records.codes) // len(tally) if report.detail else 1)
-        step = max(1, _TEXT_BYTES // (1 + 4 * n_values + sum(map(len, report.columns))))
+        needed = report.bytes_per_record(records)
+        resources.require(needed, "the values of the longest record so far")
+        step = max(1, _BYTES_AT_ONCE // needed)
         for first, part in zip(range(0, len(tally), step), records.split(step), strict=True):
             yield Tallied(part, tally[first : first + step])

@@ -109,6 +109,7 @@ def reindex(path: PathLike, **options: Unpack[ReindexOptions]) -> Info:
         )
     if new.k != old.k:
         log.warning(
-            f"k changes from {old.k} to {new.k}: the index stores {new.stored_k}-mers, and z is now {new.evidence.z}"
+            f"k changes from {old.k} to {new.k}: the index stores {new.stored_k}-mers, "
+            f"and z is now {new.evidence.z}"
         )
     return info(path)

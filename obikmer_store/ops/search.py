@@ -83,7 +83,9 @@ class Searcher:
 
     @property
     def _needs_positions(self) -> bool:
-        return self.stored.is_approximate or self.mismatch
+        """Whether hits cannot simply be added up, because several decide on one position."""
+        stored = self.stored
+        return self.mismatch or (stored.is_approximate and (stored.depth > 1 or self.k > stored.shape.k))
 
     def contains(self, kmers: Array) -> Array:
         """bool[n] for words of the stored length."""
@@ -148,7 +150,7 @@ class Searcher:
         return valid, values
 
     def detail(self, codes: Array) -> Array:
-        """uint32[positions, columns] for one record of any length."""
+        """uint32[positions, columns] for any number of codes."""
         step = self.most_rows
         parts = [
             self.position_values(codes[at : at + step + self.k - 1])[1]

@@ -58,7 +58,9 @@ def _lines(shape: Shape, bits: int, batch: Sequences) -> Iterator[Array]:
                 runs[:, 3:],
                 [b" partition=", b"\n"],
             ),
-            Texts(dna.LETTERS.take(batch.codes[start[0] : end[-1]]), start - start[0], end - start[0]),
+            Texts(
+                dna.translate(batch.codes[start[0] : end[-1]], dna.LETTERS), start - start[0], end - start[0]
+            ),
             b"\n",
         ).blob
 
@@ -83,7 +85,11 @@ def superkmers(
         if partition_bits is None
         else partition_bits
     )
-    size = choose_resources(options).buffer_bytes
+    resources = choose_resources(options)
     with input_files.opened(inputs) as files:
-        batches = (batch for file in files for batch in file.sequences(k, None, size))
+        batches = (
+            batch
+            for file in files
+            for batch in file.records(resources.buffer_bytes, resources.require_record)
+        )
         write_blocks(output, b"", (lines for batch in batches for lines in _lines(shape, bits, batch)))

@@ -34,7 +34,8 @@ def _linked_graph(reader: Reader, keep: Filter, resources: Resources) -> Graph:
     zeros: Any = np.zeros if fits else functools.partial(scratch.file_backed, resources.tmp_dir)
     if not fits:
         log.info(
-            f"The graph needs up to {needed // MEGABYTE:,} MB, kept in temporary files. It is slow if that exceeds the free RAM."
+            f"The graph needs up to {needed // MEGABYTE:,} MB, kept in temporary files. "
+            "It is slow if that exceeds the free RAM."
         )
     kmers, n_kmers, n_junctions = zeros(reader.stored.n_kmers, np.int64), 0, 0
     with scan.scan_pool(reader) as pool:
@@ -68,7 +69,7 @@ def _fasta(batches: Iterable[Unitigs]) -> Iterator[Array]:
 
 
 def _gfa_links(exits_file: BinaryIO, k: int, part: int, n_parts: int) -> Iterator[Array]:
-    """Exit 2u leaves unitig u forwards and 2u + 1 backwards. Two exits meet if they are reverse complements."""
+    """Exit 2u leaves unitig u forwards and 2u + 1 backwards. Exits meet if they are reverse complements."""
     exits_file.seek(0)
     found, n_read = [np.zeros((2, 0), np.int64)], 0
     while block := exits_file.read(8 * _EXITS_AT_ONCE):

@@ -85,6 +85,7 @@ def check_index(reader: Reader) -> Verified:
     ):
         if [genome.n_kmers, genome.total_count] != found:
             raise DamagedIndexError(
-                f"{snapshot.folder}: the catalog's totals for {genome.label!r} are not those of its column; {REMEDY}"
+                f"{snapshot.folder}: the catalog's totals for {genome.label!r} are not those of its column; "
+                f"{REMEDY}"
             )
     return Verified(stored.n_kmers, len(stored.layout.layer_arrays) + len(stored.layout.block_arrays))

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from obikmer_store.kernels import cache
 from obikmer_store.kernels.frames import Shape
@@ -38,7 +38,7 @@ class Plan:
     sources: Sequence[Source]
     labels: list[str]
     occurrences: float  # a rough number of k-mers in the sources
-    thresholds: Thresholds = Thresholds()
+    thresholds: Thresholds = field(default_factory=Thresholds)
     chooses_partition_bits: bool = False
     existing: Stored | None = None
 

@@ -15,12 +15,14 @@ from obikmer_store.settings import check_integer
 
 MEGABYTE = 1 << 20
 DEFAULT_MEMORY = "2G"
-BASE_BYTES = 56 * MEGABYTE  # Python, numpy and the kernels
+BASE_BYTES = 56 * MEGABYTE  # Python, numpy, the kernels and a small catalog
+_SMALL_CATALOG_BYTES = 8 * MEGABYTE
 LEAST_WORKING_BYTES = 40 * MEGABYTE
 BYTES_PER_GENOME = 1024  # its label and metadata, and its row in the catalog's copy
 # Reading takes this many times the buffer at worst: two buffers of k-mers, each a frame, sorted to a copy.
 BUFFER_FACTOR = 128
 MAX_BUFFER_BYTES = MEGABYTE
+_RECORD_COPIES = 8  # its text, letters, codes and output; and as much of the record before it
 
 Progress: TypeAlias = Callable[[str, int, int | None], None]
 """Called with a stage's name, the units done, and their total if it is known."""
@@ -80,6 +82,21 @@ class Resources:
         """How much of a file is read at once."""
         return min(MAX_BUFFER_BYTES, self.working_bytes // (2 * BUFFER_FACTOR))
 
+    def require(self, working_bytes: int, purpose: str) -> None:
+        if working_bytes > self.working_bytes:
+            least = math.ceil((self.reserved + working_bytes) / MEGABYTE)
+            raise BudgetError(
+                f"the memory budget is too small for {purpose}; give at least --memory {least}M"
+            )
+
+    def require_record(self, name: str, n_bytes: int) -> None:
+        """Refuse a record that is too long to be held whole. Its end has not been seen yet."""
+        if n_bytes * _RECORD_COPIES > self.working_bytes:
+            raise BudgetError(
+                f"{name}: a record of over {n_bytes // MEGABYTE:,} MB must be held whole; "
+                f"give a --memory of {_RECORD_COPIES + 1} times its size"
+            )
+
     def workers(self, bytes_each: int, held: int = 0) -> int:
         """How many threads the budget can feed, besides `held` bytes."""
         return max(1, min(self.threads, (self.working_bytes - held) // max(bytes_each, 1)))
@@ -102,9 +119,7 @@ def choose_resources(
         None if tmp_dir is None else os.path.abspath(tmp_dir),
         options.get("scheduler"),
         options.get("progress"),
-        BASE_BYTES + reserved // MEGABYTE * MEGABYTE,
+        BASE_BYTES + max(0, reserved - _SMALL_CATALOG_BYTES),
     )
-    least = math.ceil((resources.reserved + max(at_least, LEAST_WORKING_BYTES)) / MEGABYTE)
-    if resources.memory < least * MEGABYTE:
-        raise BudgetError(f"the memory budget is too small for this work; give at least --memory {least}M")
+    resources.require(max(at_least, LEAST_WORKING_BYTES), "this work")
     return resources

@@ -24,7 +24,7 @@ def nameless_file(folder: str | None) -> BinaryIO:
 
 
 def file_backed(folder: str | None, n: int, dtype: DTypeLike) -> Array:
-    """A zeroed array that the kernel may page out. Its space is claimed now, as a full disk later is fatal."""
+    """A zeroed array that may be paged out. Its space is claimed now, as a full disk later is fatal."""
     size = max(n * np.dtype(dtype).itemsize, 1)
     with writing(describe(folder)), nameless_file(folder) as file:
         if hasattr(os, "posix_fallocate"):

@@ -21,15 +21,20 @@ class Pool:
         self._ahead = n_workers + 2
         self._executor = ThreadPoolExecutor(n_workers) if n_workers > 1 else None
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results in order. Only a few items are taken ahead, so memory stays bounded."""
+    def map(
+        self,
+        function: Callable[[Item], Result],
+        items: Iterable[Item],
+        is_large: Callable[[Item], bool] = lambda _: False,
+    ) -> Iterator[Result]:
+        """Results in order. Few items are taken ahead, and none past a large one, so memory stays bounded."""
         if self._executor is None:
             yield from map(function, items)
             return
         running: collections.deque[Future[Result]] = collections.deque()
         for item in items:
             running.append(self._executor.submit(function, item))
-            if len(running) >= self._ahead:
+            while len(running) >= (1 if is_large(item) else self._ahead):
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
@@ -75,7 +80,8 @@ def drain(
         nonlocal n_taken
         while True:
             with changed:
-                changed.wait_for(lambda: free or failures or not n_taken)
+                while n_taken and not free and not failures:
+                    changed.wait()
                 if failures or not free:
                     return
                 reader = free.popleft()

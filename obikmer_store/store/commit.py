@@ -48,7 +48,8 @@ def _write_parameters(db: apsw.Connection, p: Parameters) -> None:
     )
     db.execute("DELETE FROM evidence_kinds WHERE kind != ?", (evidence.kind,))
     db.execute(
-        "INSERT INTO evidence_kinds VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET bits = ?2, z = ?3, block_size = ?4",
+        "INSERT INTO evidence_kinds VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET bits = ?2, z = ?3, "
+        "block_size = ?4",
         (evidence.kind, evidence.bits, evidence.z, evidence.block_size),
     )
 

@@ -21,6 +21,8 @@ NAME = re.compile(r"(\d{6,})(-[0-9a-f]{16})?-(unitigs|mphf|evidence|payload)\.se
 REMEDY = "restore the index from a copy, or build it again"
 # Arrays that `reindex` keeps have files of their own, so the others can be deleted whole.
 _FILE_OF_ARRAY = {"bases": "unitigs", "chunk_lengths": "unitigs", "kmer_pilots": "mphf", "kmer_remap": "mphf"}
+_WRITE_BACK_BITS = 22
+_SYNC_FILE_RANGE_WRITE = 2
 
 # Python's mmap holds a descriptor for each mapping, and an index may have more segments than `ulimit -n`.
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -82,8 +84,15 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
+def _start_writing_back(descriptor: int) -> None:
+    """On Linux, let the disk work while we do, so that the last fsync is short. A hint: it may fail."""
+    if hasattr(_libc, "sync_file_range"):
+        whole_file = ctypes.c_int64(0)
+        _libc.sync_file_range(descriptor, whole_file, whole_file, _SYNC_FILE_RANGE_WRITE)
+
+
 class SegmentWriter:
-    """Appends arrays to the files `PREFIX-PART.seg`. They are on disk once the block ends without an error."""
+    """Appends arrays to the files `PREFIX-PART.seg`. They are synced if the block ends without an error."""
 
     def __init__(self, folder: Path, prefix: str) -> None:
         self._folder, self._prefix = folder, prefix
@@ -105,6 +114,8 @@ class SegmentWriter:
                 self._files[name] = open(self._folder / name, "xb", buffering=1 << 18)  # noqa: SIM115
             offset = self._files[name].tell()
             self._files[name].write(array.data.data)
+            if offset >> _WRITE_BACK_BITS != (offset + len(array.data)) >> _WRITE_BACK_BITS:
+                _start_writing_back(self._files[name].fileno())
         return Placed(name, offset, len(array.data), array.bits, checksum(array.data))
 
     def __enter__(self) -> Self:

@@ -38,36 +38,49 @@ def _now() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 @contextlib.contextmanager
 def _locked(folder: Path, index: PathLike, staging: bool = False) -> Iterator[None]:
+    """Hold the folder's lock, and remove its file afterwards. A `staging` folder is made and removed too."""
     while True:
-        with writing(index):
-            if staging:
-                folder.mkdir(exist_ok=True)
-            descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = None
         try:
             with writing(index):
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise IndexBusyError(
-                        f"{index}: locked by another writer; wait until it has finished"
-                    ) from None
+                if staging:
+                    folder.mkdir(exist_ok=True)
+                descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+                if not _try_lock(descriptor):
+                    raise IndexBusyError(f"{index}: locked by another writer; wait until it has finished")
             if os.fstat(descriptor).st_nlink:  # else the last writer removed it just before we locked it
                 yield
                 return
         finally:
-            os.close(descriptor)
+            with contextlib.suppress(OSError):
+                if descriptor is None and staging:
+                    folder.rmdir()
+                elif descriptor is not None and _try_lock(descriptor) and os.fstat(descriptor).st_nlink:
+                    shutil.rmtree(folder) if staging else (folder / LOCK).unlink()
+            if descriptor is not None:
+                os.close(descriptor)
 
 
-def _sweep(folder: Path) -> None:
-    """Delete the files of ours that the catalog does not name. If it cannot be read, they all stay."""
+def _sweep(folder: Path, trust_catalog: bool = True) -> None:
+    """Delete the files of ours that the catalog does not name. If it is in doubt, segments stay."""
     with contextlib.suppress(ObikmerError, OSError):
         for path in folder.iterdir():
             if SCRATCH.fullmatch(path.name):
                 shutil.rmtree(path, ignore_errors=True)
             elif path.name in (_NEW_CATALOG, f"{_NEW_CATALOG}-journal"):
                 path.unlink()
+        if not trust_catalog:
+            return
         with contextlib.closing(catalog.begin_reading(folder / catalog.FILE)) as db, catalog.trusted(folder):
             named = {file for (file,) in db.execute("SELECT file FROM segments")}
         for path in (folder / segments.FOLDER).iterdir():
@@ -80,6 +93,7 @@ class Transaction:
 
     def __init__(self, folder: Path, is_new: bool, n_operations: int = 0) -> None:
         self.folder, self._is_new, self._started_at = folder.absolute(), is_new, _now()
+        self.committed = False
         self.segment_folder = self.folder / segments.FOLDER
         with writing(folder):
             self.segment_folder.mkdir(exist_ok=True)
@@ -108,6 +122,7 @@ class Transaction:
             flags = apsw.SQLITE_OPEN_READWRITE | (apsw.SQLITE_OPEN_CREATE if self._is_new else 0)
             with contextlib.closing(catalog.connect(target, flags)) as db:
                 commit.apply(db, self.folder, change)
+            self.committed = True
             if self._is_new:
                 (self.folder / f"{catalog.FILE}-journal").unlink(
                     missing_ok=True
@@ -122,18 +137,15 @@ def changing(index: PathLike) -> Iterator[tuple[Transaction, Snapshot]]:
     folder = Path(index)
     path = catalog.find(folder)
     with _locked(folder, index):
+        snapshot = Snapshot(folder)  # before any sweep, which a damaged catalog must not steer
+        with catalog.translated(path), contextlib.closing(catalog.connect(path)) as db:
+            db.set_busy_timeout(1000)
+            db.execute("BEGIN IMMEDIATE; ROLLBACK")  # fail now rather than after the work
+        _sweep(folder)
         try:
-            snapshot = Snapshot(folder)  # before any sweep, which a damaged catalog must not steer
-            with catalog.translated(path), contextlib.closing(catalog.connect(path)) as db:
-                db.set_busy_timeout(1000)
-                db.execute("BEGIN IMMEDIATE; ROLLBACK")  # fail now rather than after the work
-            _sweep(folder)
-            try:
-                yield Transaction(folder, False, len(snapshot.history())), snapshot
-            finally:
-                _sweep(folder)
+            yield Transaction(folder, False, len(snapshot.history())), snapshot
         finally:
-            (folder / LOCK).unlink(missing_ok=True)
+            _sweep(folder)
 
 
 def _is_index(folder: Path) -> bool:
@@ -146,28 +158,28 @@ def _is_index(folder: Path) -> bool:
     return False
 
 
+def _opens(folder: Path) -> bool:
+    try:
+        Snapshot(folder)
+    except ObikmerError:
+        return False
+    return True
+
+
 @contextlib.contextmanager
 def _replacing(folder: Path, index: PathLike) -> Iterator[Transaction]:
     """Build beside the old segments, then swap the catalog. Files that are not the index's stay."""
     with _locked(folder, index):
+        _sweep(folder, trust_catalog=_opens(folder))
+        transaction = Transaction(folder, True)
         try:
-            with contextlib.suppress(ObikmerError):
-                Snapshot(folder)
-                _sweep(folder)
-            for name in (_NEW_CATALOG, f"{_NEW_CATALOG}-journal"):
-                (folder / name).unlink(missing_ok=True)
-            transaction = Transaction(folder, True)
-            try:
-                yield transaction
-            finally:
-                try:
-                    Snapshot(folder)
-                    _sweep(folder)
-                except ObikmerError:  # still the damaged one: take back only what was written just now
-                    for path in transaction.segment_folder.glob(f"{transaction.prefix}-*.seg"):
-                        path.unlink()
+            yield transaction
         finally:
-            (folder / LOCK).unlink(missing_ok=True)
+            whole = _opens(folder)
+            _sweep(folder, trust_catalog=whole)
+            if not whole and not transaction.committed:  # take back only what was written just now
+                for path in transaction.segment_folder.glob(f"{transaction.prefix}-*.seg"):
+                    path.unlink()
 
 
 @contextlib.contextmanager
@@ -191,15 +203,13 @@ def creating(index: PathLike, force: bool) -> Iterator[Transaction]:
         return
     staging = folder.with_name(f".obikmer-{xxhash.xxh3_64_hexdigest(os.fsencode(folder.name))}.partial")
     with _locked(staging, index, staging=True):
-        try:
-            with writing(index):
-                for left in staging.iterdir():
-                    if left.name != LOCK:
-                        shutil.rmtree(left) if left.is_dir() else left.unlink()
-            yield Transaction(staging, True)
-            with writing(index):
-                staging.rename(folder)
-                (folder / LOCK).unlink()
-                segments.sync_folder(folder.parent)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        with writing(index):
+            for left in staging.iterdir():
+                if left.name != LOCK:
+                    shutil.rmtree(left) if left.is_dir() else left.unlink()
+        yield Transaction(staging, True)
+        _sweep(staging)
+        with writing(index):
+            staging.rename(folder)
+            (folder / LOCK).unlink()
+            segments.sync_folder(folder.parent)

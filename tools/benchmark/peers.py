@@ -1,8 +1,6 @@
 """The data sets, and how KMC is run on them."""
 
-import hashlib
 import re
-import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
@@ -58,9 +56,6 @@ def kmc_figure(result: Run, name: str) -> int:
 
 
 def sorted_digest(path: Path, columns: str = "1-") -> str:
-    """A digest of a table's lines that ignores their order. The file is deleted."""
-    script = 'cut -f "$1" "$0" | LC_ALL=C sort -S 4G'
-    with subprocess.Popen(["sh", "-c", script, path, columns], stdout=subprocess.PIPE) as process:
-        digest = hashlib.file_digest(process.stdout, "md5").hexdigest()  # type: ignore[arg-type]
-    path.unlink()
-    return digest
+    """A digest of a table's lines that ignores their order."""
+    script = 'cut -f "$1" "$0" | LC_ALL=C sort -S 2G | md5sum'
+    return run("bash", "-o", "pipefail", "-c", script, path, columns).output

@@ -65,7 +65,7 @@ def _build_random(bench: Bench, n_bases: int, memory_mb: int) -> tuple[Path, Pat
         "index", "-t", 2, "--mode", "set", "--memory", f"{memory_mb}M", "-o", path, "--force", genome
     )
     info = oks.info(path)
-    facts = f"{info['n_kmers']:,} k-mers in {built.seconds:.1f} s; m = {info['m']}, p = {info['partition_bits']}, "
+    facts = f"{info['n_kmers']:,} in {built.seconds:.1f} s; m {info['m']}, p {info['partition_bits']}, "
     facts += f"{8 * folder_bytes(path) / info['n_kmers']:.2f} bits"
     bench.target("index: anonymous MB", built.anonymous_mb, memory_mb, detail=facts)
     asked = obikmer("query", "-t", 2, "--memory", f"{memory_mb}M", path, genome)

@@ -5,8 +5,10 @@ import shutil
 import subprocess
 import sys
 
+import numba
+
 import obikmer_store as oks
-from obikmer_store.kernels import cache
+from obikmer_store.kernels import cache, intrinsics, lowering
 
 
 def test_the_key_follows_every_kernel_source(tmp_path, monkeypatch):
@@ -40,3 +42,8 @@ def test_a_cached_run_is_silent_and_writes_nothing(tmp_path, path, files):
         check=True,
     )
     assert (b"Compiling" in done.stderr, len(list(tmp_path.glob("kernels*")))) == (False, 1)
+
+
+def test_each_stack_array_has_its_own_length():
+    local = lowering.implement(intrinsics.local_u32)
+    assert numba.njit(lambda: (len(local(3)), len(local(70)), len(local(9))))() == (3, 70, 9)

@@ -236,6 +236,7 @@ REFUSED = {
     "other k": (b"ACGTACGTACGT\t3\n", "line 1: .*12 letters, but k is 31"),
     "short row": (TABLE.encode() + b"A" * 31 + b",1\n", "line 11: expected 2 whole"),
     "negative count": (TABLE.replace(",20", ",-2").encode(), "line 2: expected 2 whole"),
+    "thousands": (TABLE.replace(",20", ",2.000").encode(), "line 2: expected 2 whole"),
     "huge count": (b"A" * 31 + b" 4294967296\n", "line 1: expected 1 whole"),
 }
 
@@ -412,6 +413,33 @@ def test_column_dumps_keep_their_counts(tmp_path, path, files, counts, separator
     oks.build(path, files[0], mode="count")
     assert oks.add(path, tmp_path / "counted.txt.gz")["genomes"][1]["label"] == "counted"
     assert naive.contents(path) == naive.table([counts[0], counts[2]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "My k-mers,,\nsep=,\n\n" + TABLE,
+        "# a comment\n" + TABLE.replace(",", ";").replace("kmer", "K-MER"),
+        re.sub(r"[^,\n]+", r'"\g<0>"', TABLE).replace(",", "\t"),
+        TABLE.replace(",20", ",20.0").replace("\n", ",\r"),
+    ],
+)
+def test_tables_from_spreadsheets(tmp_path, path, text):
+    (tmp_path / "t.csv").write_text(text, "utf-16")
+    oks.build(path, tmp_path / "t.csv", mode="count")
+    assert (oks.open(path).labels, naive.contents(path)) == (
+        ["a", "b"],
+        dict.fromkeys(list(EXPECTED)[:9], (1, 20)),
+    )
+
+
+@pytest.mark.parametrize(
+    "word", ["Привет".encode("cp1251"), "大腸菌".encode("cp932"), "café".encode() + b" \xe9"]
+)
+def test_a_sheet_in_another_code_page_is_not_guessed_at(tmp_path, path, files, word):
+    (tmp_path / "sheet.csv").write_bytes(b"label,path\n" + word + b",genomes/plain.fa\n")
+    with pytest.raises(oks.InputError, match=r"line 2: .*save it as UTF-8"):
+        oks.build(path, samples=tmp_path / "sheet.csv")
 
 
 def test_obikmer_unitigs_both_ways(tmp_path, path, files, rng):

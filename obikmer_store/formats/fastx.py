@@ -79,11 +79,10 @@ class _Parsed(NamedTuple):
 
 @inline
 def _line_end(data: U8, at: int) -> int:
-    """The next CR or LF, or the buffer's end. Looks at 8 bytes at once for any below 14."""
+    """The next CR or LF, or the buffer's end. Skips 8 bytes at once if none is a control character."""
     while at < len(data):
         if at + 8 <= len(data):
-            word = load64(data, at)
-            low = ~((word & 0x7F7F7F7F7F7F7F7F) + 0x7272727272727272 | word) & ~0x7F7F7F7F7F7F7F7F
+            low = ((load64(data, at) & 0x7F7F7F7F7F7F7F7F) - 0x0E0E0E0E0E0E0E0E) & ~0x7F7F7F7F7F7F7F7F
             at += trailing_zeros(low) >> 3
             if not low:
                 continue

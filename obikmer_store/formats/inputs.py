@@ -72,17 +72,21 @@ class Input:
 
     def _detect(self, stream: Stream) -> str:
         size = _HEAD_BYTES
-        while True:
+        while True:  # until the first line is whole, and for a table the first few
             head = stream.peek(size)
             match = _FIRST_LINE.match(head)
             assert match  # it matches the empty string
-            first = match[1]
-            if match.end() < size or size >= _MAX_HEAD_BYTES or first.startswith((b">", b"@")):
+            first, is_all = match[1], len(head) < size or size >= _MAX_HEAD_BYTES
+            if first.startswith((b">", b"@", b";", b"LOCUS")):
+                break
+            self.table = kmer_table.read_head(
+                head if is_all else head[: max(head.rfind(b"\n"), head.rfind(b"\r"), 0)]
+            )
+            if self.table:
+                return "table"
+            if is_all or len(head.strip().splitlines()) > kmer_table.MOST_TITLE_LINES:
                 break
             size *= 4
-        self.table = kmer_table.read_head(len((head[: match.start(1)] + b".").splitlines()), first)
-        if self.table:
-            return "table"
         for pattern, what in _FOREIGN.items():
             if re.match(pattern, first, re.DOTALL):
                 raise InputError(self.name, f"this is {what}")

@@ -1,6 +1,7 @@
 """Reads tables of k-mers: KMC's and Jellyfish's dumps, tables headed `kmer,LABEL,...`, and bare lists."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -17,9 +18,11 @@ from obikmer_store.kernels.jit import I64, U8, U32, kernel
 from obikmer_store.settings import MAX_COUNT, valid_text
 
 HEADER = re.compile(rb'[ \t"]*k-?mers?[ "]*([\t,;]|$)', re.IGNORECASE)
-ROW = re.compile(rb'[ \t"]*([ACGTU]+)"?((?:[\t ,;]+"?\d+"?)?)[\t ,;]*$', re.IGNORECASE)
+ROW = re.compile(rb'[ \t"]*([ACGTU]+)"?((?:[\t ,;]+"?\d+(?:\.0)?"?)?)[\t ,;]*$', re.IGNORECASE)
 _BAD_KMER, _BAD_COUNTS = 1, 2
 _GAP, _DIGIT, _OTHER = 5, 6, 7
+_POINT = ord(".")
+MOST_TITLE_LINES = 20
 _CLASSES = np.where(CODE_OF_LETTER < BREAK, CODE_OF_LETTER, _OTHER).astype(np.uint8)
 _CLASSES[list(b' \t,;"\x1a\xef\xbb\xbf\xc2\xa0')] = _GAP
 _CLASSES[list(b"0123456789")] = _DIGIT
@@ -30,11 +33,21 @@ class TableHead(NamedTuple):
 
     labels: tuple[str, ...] | None
     n_values: int
-    header_line: int  # 0 without a header
+    header_line: int  # the last line before the rows
 
 
-def read_head(line_number: int, line: bytes) -> TableHead | None:
-    """The head of the table that begins with this line, if one does."""
+def read_head(text: bytes) -> TableHead | None:
+    """The head of the table that the text begins with. A header may follow a title, and rows a comment."""
+    titled = False
+    lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(b" \t,;\x1a"))
+    for number, line in itertools.islice(lines, MOST_TITLE_LINES):
+        if head := _head_at(number, line, titled):
+            return head
+        titled |= not line.startswith((b"#", b"sep="))
+    return None
+
+
+def _head_at(line_number: int, line: bytes, titled: bool) -> TableHead | None:
     if match := HEADER.match(line):
         text, separator = valid_text(line.decode(errors="surrogateescape")), match[1].decode()
         if separator in ("\t", ""):
@@ -49,7 +62,7 @@ def read_head(line_number: int, line: bytes) -> TableHead | None:
             cells.pop()
         return TableHead(tuple(cells[1:]) or None, len(cells) - 1, line_number)
     match = ROW.match(line)
-    return TableHead(None, int(bool(match[2])), 0) if match else None
+    return TableHead(None, int(bool(match[2])), line_number - 1) if match and not titled else None
 
 
 @kernel
@@ -75,6 +88,13 @@ def _parse(data: U8, classes: U8, k: int, n_values: int, codes: U8, values: U32,
                 value, start = 0, at
                 while classes[data[at]] == _DIGIT and value <= LOW32:
                     value, at = 10 * value + data[at] - 48, at + 1
+                if (
+                    data[at] == _POINT
+                    and data[at + 1] == 48
+                    and classes[data[at + 2]] != _DIGIT
+                    and at > start
+                ):
+                    at += 2  # a whole number that pandas or R wrote as 12.0
                 if at == start or value > LOW32 or n_seen == n_values:
                     return _BAD_COUNTS
                 values[n_rows * n_values + n_seen] = value
@@ -101,7 +121,9 @@ def read_table(
         place = np.zeros(2, np.int64)
         problem = _parse(np.frombuffer(text, np.uint8), _CLASSES, k, n_values, codes, values, place)
         if problem == _BAD_KMER:
-            word = re.split(rb'[\s,;"]+', text.split(b"\n")[place[1]].strip(b' \t,;"'))[0].decode("latin-1")
+            word = re.split(rb'[\s,;"]+', text.split(b"\n")[place[1]].strip(b' \t,;"'))[0].decode(
+                errors="replace"
+            )
             fault = (
                 f"has {len(word)} letters, but k is {k}"
                 if len(word) != k

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import unicodedata
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from obikmer_store.formats.text import plain_cell
 
 MAX_SHEET_BYTES = 1 << 28
 _SEPARATORS = "\t,;|"
+# What Windows-1252 lacks; a word in another script; or UTF-8 for an accented letter amid other bytes.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\xa1-\xbf]")
 
 
 class Row(NamedTuple):
@@ -36,12 +39,12 @@ def _read_text(path: str) -> tuple[str, str]:
     try:
         text = raw.decode()
     except UnicodeDecodeError:
-        try:
-            text = raw.decode("cp1252")
-        except UnicodeDecodeError:
+        if odd := _NOT_WESTERN.search(raw):
+            line = len(raw[: odd.end()].splitlines())
             raise InputError(
-                stream.name, "the text is neither UTF-8 nor Windows-1252; save it as UTF-8"
+                stream.name, "the text is neither UTF-8 nor Windows-1252; save it as UTF-8", line
             ) from None
+        text = raw.decode("cp1252")
     return stream.name, text.rstrip("\x1a\0").replace("\ufeff", "")
 
 

@@ -8,7 +8,7 @@ Rules inside a kernel:
 
 - Arrays arrive as flat spans (`U8`, `U32`, `I64`, `F64`) with `[]` and `len`. Nothing is allocated.
 - Every integer is an int64, k-mers and hashes too, so numba never meets mixed signedness. `>>` copies
-  the sign: use `lsr`. `*` must not overflow: use `mul`. Shift counts stay below 64.
+  the sign: use `lsr`. `+` and `*` must not overflow: `mul` may. Shift counts stay below 64.
 - Indices are not negative. They are checked only under NUMBA_BOUNDSCHECK=1.
 """
 

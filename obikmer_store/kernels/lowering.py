@@ -187,14 +187,17 @@ def implement(declaration: Any) -> Any:
     result = numba_type(declaration.__annotations__["return"])
     parameters = [numba_type(declared) for declared in jit.parameter_types(declaration)]
 
-    def typed(*given: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            if declaration.__name__.startswith("local_"):
-                arguments = [WORD(given[0].literal_value)]
-            value = getattr(Emitter(context, builder, result), declaration.__name__)(*arguments)
-            return context.get_dummy_value() if value is None else value
+    takes_constant = declaration.__name__.startswith("local_")
 
-        return result(*parameters), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if takes_constant:
+            arguments = [WORD(signature.args[0].literal_value)]
+        value = getattr(Emitter(context, builder, result), declaration.__name__)(*arguments)
+        return context.get_dummy_value() if value is None else value
+
+    def typed(*given: Any) -> Any:
+        # The constant must be part of the signature: numba keeps one implementation for each signature.
+        return result(*(given if takes_constant else parameters)), generate
 
     by_arity = [
         lambda _, a: typed(a),

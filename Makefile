@@ -16,7 +16,7 @@ test-bounds: .venv/.test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 8 \
 		--ignore tests/test_crashes.py --ignore tests/test_cluster.py --ignore tests/test_cli.py
 
-lint: .venv/.dev
+lint: .venv/.test .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

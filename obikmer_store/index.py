@@ -14,12 +14,12 @@ from obikmer_store.ops.filters import Filter, FilterOptions, make_filter
 from obikmer_store.ops.info import Info, describe
 from obikmer_store.ops.lookup import Kmers
 from obikmer_store.ops.query import QueryResult
-from obikmer_store.ops.reader import Reader, open_reader
+from obikmer_store.ops.reader import Reader
 from obikmer_store.ops.screen import DEFAULT_MIN_FRACTION, Screened
 from obikmer_store.ops.spectrum import Spectrum
 from obikmer_store.ops.verify import Verified, check_index
 from obikmer_store.pipeline.resources import ResourceOptions
-from obikmer_store.store.snapshot import SqlResult
+from obikmer_store.store.snapshot import Snapshot, SqlResult
 
 
 class Index:
@@ -31,7 +31,7 @@ class Index:
     def __init__(self, path: PathLike, **options: Unpack[ResourceOptions]) -> None:
         settings.check_options(options, ResourceOptions)
         self.path = Path(path)
-        self._open_reader: Reader | None = open_reader(path, options)
+        self._open_reader: Reader | None = Reader(path, options)
 
     @property
     def _reader(self) -> Reader:
@@ -241,7 +241,7 @@ def open(path: PathLike, **options: Unpack[ResourceOptions]) -> Index:
 
 def sql(path: PathLike, query: str, parameters: Sequence[Any] | dict[str, Any] = ()) -> SqlResult:
     """Run read-only SQL on an index's catalog."""
-    return Index(path).sql(query, parameters)
+    return Snapshot(path).sql(query, parameters)
 
 
 def verify(path: PathLike, **options: Unpack[ResourceOptions]) -> Verified:

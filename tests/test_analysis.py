@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import re
+import shutil
+import subprocess
 from collections import Counter
 
 import dendropy
@@ -178,12 +180,7 @@ def test_many_related_genomes_and_their_tree(tmp_path, path):
     assert (index.distance("shared") == expected).all()
     assert (oks.open(path, threads=1).distance("mash") == index.distance("mash")).all()
     assert set(oks.sql(path, "SELECT encoding FROM blocks").rows) == {("classes",)}
-    taxa = dendropy.TaxonNamespace()
-    true, found = (
-        dendropy.Tree.get(data=data, schema="newick", taxon_namespace=taxa, rooting="force-unrooted")
-        for data in ((tmp_path / "tree.nwk").read_text(), index.tree("nj", "mash"))
-    )
-    assert treecompare.symmetric_difference(true, found) == 0
+    assert differing_splits((tmp_path / "tree.nwk").read_text(), index.tree("nj", "mash")) == 0
 
 
 @pytest.mark.parametrize("method", trees.METHODS)
@@ -218,6 +215,28 @@ def test_a_library_reads_newick_and_phylip_with_odd_labels(path, files):
     header, *body = rows(written(index.write_distance))
     assert (header, [row[0] for row in body]) == (["genome", *ODD_LABELS], ODD_LABELS)
     assert written(index.write_distance, format="csv").splitlines()[1].startswith("'=1+1,0,")
+
+
+@pytest.mark.skipif(not shutil.which("quicktree"), reason="needs Debian's quicktree")
+def test_quicktree_reads_the_phylip_file_and_joins_the_same_neighbours(tmp_path, path):
+    simulate.simulate(tmp_path, 12, 20_000, 0.05)
+    oks.build(path, tmp_path / "genomes")
+    oks.annotate(path, rename={"g01": "a-label-of-more-than-ten-letters"})
+    oks.open(path).write_distance(tmp_path / "d.phy", format="phylip")
+    theirs = subprocess.run(
+        ["quicktree", "-in", "m", tmp_path / "d.phy"], capture_output=True, text=True, check=True
+    )
+    assert differing_splits(theirs.stdout, oks.open(path).tree()) == 0
+
+
+def differing_splits(*newicks):
+    taxa = dendropy.TaxonNamespace()
+    return treecompare.symmetric_difference(
+        *(
+            dendropy.Tree.get(data=data, schema="newick", taxon_namespace=taxa, rooting="force-unrooted")
+            for data in newicks
+        )
+    )
 
 
 def phylip_matrix(text):

@@ -5,6 +5,7 @@ import logging
 import os
 import subprocess
 import sys
+import threading
 from collections import Counter
 
 import numpy as np
@@ -235,6 +236,18 @@ def test_the_library_prints_nothing_and_reports_progress(path, files, caplog):
     last = {stage: (done, total) for stage, done, total in calls}
     assert last == {"Reading": (sum(file.stat().st_size for file in files),) * 2, "Building": (4, 4)}
     assert [record.levelno for record in caplog.records] == [logging.WARNING]
+
+
+@pytest.mark.parametrize("stage", ["Reading", "Building"])
+def test_an_exception_from_the_callback_cancels_the_work(tmp_path, path, files, stage):
+    def cancel(now, done, total):
+        if now == stage:
+            raise KeyboardInterrupt
+
+    n_threads = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        oks.build(path, files, partition_bits=8, threads=3, progress=cancel)
+    assert (os.listdir(tmp_path), threading.active_count()) == (["genomes"], n_threads)
 
 
 def test_the_history_records_arguments_and_inputs(path, files):

@@ -1,5 +1,6 @@
 """Indexes a folder of genomes, or simulated ones, queries reads, and shows each command with its result."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -35,7 +36,7 @@ def _reads_from(genomes: str, path: Path) -> None:
 def main() -> None:
     FOLDER.mkdir(exist_ok=True)
     index, reads = FOLDER / "demo.idx", FOLDER / "reads.fq"
-    genomes = sys.argv[1] if len(sys.argv) > 1 and sys.argv[1] else None
+    genomes = os.path.expanduser(sys.argv[1]) if len(sys.argv) > 1 and sys.argv[1] else None
     if genomes is None:
         print(f"Simulating 6 related genomes and some reads in {FOLDER}/")
         simulate.simulate(FOLDER, 6, 500_000, 0.02, n_reads=2)

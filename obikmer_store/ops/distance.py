@@ -32,7 +32,8 @@ def _ratio(above: Array | float, below: Array) -> Array:
 
 def _total(reader: Reader, function: Callable[[Iterable[Vectors]], Array]) -> Array:
     matrix_bytes = 8 * reader.stored.n_columns**2
-    resources = reader.resources(at_least=BATCH_BYTES + _MATRICES_HELD * matrix_bytes)
+    resources = reader.resources
+    resources.require(BATCH_BYTES + _MATRICES_HELD * matrix_bytes, "this many genomes")
     return functools.reduce(
         operator.iadd, sums.by_partitions(reader.stored, function, resources, matrix_bytes)
     )

@@ -81,7 +81,7 @@ def contains(reader: Reader, kmers: Kmers) -> Array:
 
 
 def write_lookup(reader: Reader, output: Output, kmers: Kmers, file: PathLike | None) -> None:
-    searcher, resources = reader.searcher(), reader.resources()
+    searcher, resources = reader.searcher(), reader.resources
     k, step = searcher.k, searcher.most_rows
     batches: Iterable[Array] = [_as_codes(_normalized(kmers, k), k)]
     if file is not None:

@@ -120,7 +120,7 @@ def query(
 def query_files(
     reader: Reader, inputs: PathLike | Iterable[PathLike], mismatch: bool
 ) -> Iterator[QueryResult]:
-    resources = reader.resources()
+    resources = reader.resources
     with input_files.opened(inputs) as files, reader.search_pool() as pool:
         for records, tally in tally_files(reader.searcher(mismatch), files, False, pool, resources):
             yield _result(
@@ -203,7 +203,7 @@ def write_query(
     format = check_choice("format", format or ("jsonl" if detail else "tsv"), FORMATS)
     if detail and format != "jsonl":
         raise ParameterError("--detail is written as JSON; use --format jsonl")
-    resources, searcher = reader.resources(), reader.searcher(mismatch)
+    resources, searcher = reader.resources, reader.searcher(mismatch)
     report = Report(searcher, reader.columns, format, check_fraction("min fraction", min_fraction), detail)
     header = text.table_line(["query", "n_kmers", "n_found", *reader.columns]) if format == "tsv" else b""
     with input_files.opened(inputs) as files, reader.search_pool() as pool:

@@ -19,12 +19,12 @@ DUMP_FORMATS = ("tsv", "csv", "kmc")
 
 
 def scan_pool(reader: Reader) -> Pool:
-    return Pool(reader.resources().workers(3 * BATCH_BYTES))
+    return Pool(reader.resources.workers(3 * BATCH_BYTES))
 
 
 def filtered(reader: Reader, keep: Filter, pool: Pool) -> Iterator[Batch]:
     """The batches of k-mers that pass, none of them empty."""
-    stored, resources = reader.stored, reader.resources()
+    stored, resources = reader.stored, reader.resources
 
     def batches() -> Iterator[Batch]:
         done = 0

@@ -81,7 +81,7 @@ def screen(
         raise ParameterError(
             "-o and --mates-output are the same; drop --mates-output to interleave the pairs"
         )
-    resources, searcher = reader.resources(), reader.searcher(rule.mismatch)
+    resources, searcher = reader.resources, reader.searcher(rule.mismatch)
     n_reads = n_written = 0
     with contextlib.ExitStack() as stack:
         files = stack.enter_context(input_files.opened([reads] if mates is None else [reads, mates]))

@@ -61,7 +61,7 @@ def spectrum(reader: Reader, sharing: bool, pooled: bool) -> Spectrum:
     )
     n = reader.stored.n_columns
     function = functools.partial(_by_sum, n, sharing) if sharing or pooled else _by_entry
-    keys, weights = _folded(sums.by_partitions(reader.stored, function, reader.resources(), 0))
+    keys, weights = _folded(sums.by_partitions(reader.stored, function, reader.resources, 0))
     if sharing:
         by_genomes = np.zeros((n, 1), np.int64)
         by_genomes[keys - 1, 0] = weights

@@ -113,7 +113,7 @@ def _gfa(batches: Iterable[Unitigs], k: int, resources: Resources) -> Iterator[A
 
 
 def write_unitigs(reader: Reader, output: Output, keep: Filter, format: str) -> None:
-    format, resources = check_choice("format", format, UNITIG_FORMATS), reader.resources()
+    format, resources = check_choice("format", format, UNITIG_FORMATS), reader.resources
 
     def batches() -> Iterator[Unitigs]:
         yield from graph.unitigs(_linked_graph(reader, keep, resources))

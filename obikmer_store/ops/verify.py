@@ -71,7 +71,7 @@ def _check_partition(stored: Stored, room: int, partition: int) -> Array:
 
 
 def check_index(reader: Reader) -> Verified:
-    snapshot, stored, resources = reader.snapshot, reader.stored, reader.resources()
+    snapshot, stored, resources = reader.snapshot, reader.stored, reader.resources
     snapshot.check_catalog()
     snapshot.mapped.check_arrays()
     n_workers = resources.workers(3 * BATCH_BYTES)

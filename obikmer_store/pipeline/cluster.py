@@ -1,7 +1,8 @@
 """Runs tasks on Dask distributed. Only descriptions of tasks and of their files pass through it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 from obikmer_store.errors import SetupError
@@ -30,10 +31,8 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def run(client: Any, tasks: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+def run(client: Any, tasks: Sequence[Callable[[], Result]]) -> Generator[Result, None, None]:
     """The tasks' results, in order. Dask repeats the tasks of a worker that dies."""
-    from concurrent.futures import CancelledError
-
     import distributed
 
     futures = [client.submit(task, pure=False) for task in tasks]

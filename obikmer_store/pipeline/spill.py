@@ -190,9 +190,10 @@ class Spill:
         remaining = int(self.sizes[bins.start : bins.stop, 0].sum())
         cursor, extents = np.array([bins.start, 0, 0]), self._extents(bins)
         descriptor = offset = n_left = 0
+        batches = self._batches  # kept alive while the kernel reads them by address
         while remaining:
             out = empty_frames(min(remaining, most_frames))
-            n = _gather(self._addresses, len(self.sizes), bins.stop, cursor, out) if self._batches else 0
+            n = _gather(self._addresses, len(self.sizes), bins.stop, cursor, out) if batches else 0
             while n < len(out):
                 if not n_left:
                     descriptor, offset, n_left = next(extents)

@@ -1,8 +1,9 @@
 """The second half of the pipeline: run one task for each partition, and write what they make."""
 
+import contextlib
 import functools
 import secrets
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -51,7 +52,7 @@ def _run_task(job: Job, tmp_dir: str | None, partition: int) -> Written:
 
 def _write_in_order(
     job: Job, partitions: range, writer: SegmentWriter, tmp_dir: str | None, n_workers: int
-) -> Iterator[Written]:
+) -> Generator[Written, None, None]:
     with writer, threads.Pool(n_workers) as pool:
         for result in pool.map(functools.partial(_run_task, job, tmp_dir), partitions):
             yield Written([writer.place(entry) for entry in result.entries], result.totals)
@@ -84,8 +85,9 @@ def write_partitions(
         ]
         n_tasks, results = len(tasks), cluster.run(resources.scheduler, tasks)
     written = Written([], np.zeros((job.n_totals, 2), np.int64))
-    for done, result in enumerate(results, 1):
-        written.entries.extend(result.entries)
-        written.totals[:] += result.totals
-        resources.report("Building", done, n_tasks)
+    with contextlib.closing(results):  # so that no task outlives a failure
+        for done, result in enumerate(results, 1):
+            written.entries.extend(result.entries)
+            written.totals[:] += result.totals
+            resources.report("Building", done, n_tasks)
     return written

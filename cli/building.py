@@ -285,6 +285,8 @@ def annotate(
     """Set genomes' metadata or labels; or print them."""
     changes = sheet is not None or rename or unset
     if changes:
-        oks.annotate(path, sheet, rename=o.pairs("--rename", rename), unset=unset or ())
+        oks.annotate(
+            path, sheet, rename=o.pairs("--rename", rename, set(oks.open(path).labels)), unset=unset or ()
+        )
     if output is not None or not changes:
         oks.open(path).write_metadata(o.destination(output))

@@ -1,7 +1,7 @@
 """Options that several commands share. Each has the name of the library's keyword."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Annotated, Any, BinaryIO
 
 import typer
@@ -151,13 +151,17 @@ def example(*lines: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  obikmer {line}" for line in lines)
 
 
-def pairs(flag: str, given: Iterable[str] | None) -> dict[str, str]:
-    result = {}
+def pairs(flag: str, given: Iterable[str] | None, names: Container[str] = ()) -> dict[str, str]:
+    """Split each at its first '=', or at the one that ends one of the `names`."""
+    result: dict[str, str] = {}
     for text in given or ():
-        left, equals, right = text.partition("=")
-        if not equals:
+        places = [i for i, letter in enumerate(text) if letter == "="]
+        if not places:
             raise ParameterError(f"{flag} takes two names joined by '=', not {text!r}")
-        result[left] = right
+        at = next((i for i in reversed(places) if text[:i] in names), places[0])
+        if text[:at] in result:
+            raise ParameterError(f"{flag} names {text[:at]!r} twice; keep one")
+        result[text[:at]] = text[at + 1 :]
     return result
 
 

@@ -60,7 +60,10 @@ class Index:
         return self._reader.stored.n_kmers
 
     def __contains__(self, kmer: str | bytes | int) -> bool:
-        return bool(self.contains(kmer)[0])
+        found = self.contains(kmer)
+        if len(found) != 1:
+            raise ParameterError("`in` takes one k-mer; for several use `contains`")
+        return bool(found[0])
 
     @property
     def k(self) -> int:

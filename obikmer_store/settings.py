@@ -1,5 +1,6 @@
 """The parameters of an index, and the checks on what users ask for."""
 
+import logging
 import math
 import numbers
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ MODES = ("set", "presence", "count")  # each holds what those before it hold
 EVIDENCE_KINDS = ("sparse", "exact", "approx")
 DEFAULT_BLOCK_SIZE = 16
 SET_COLUMN = "present"
+log = logging.getLogger("obikmer_store")
 
 
 def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -96,7 +98,9 @@ def choose_evidence(options: EvidenceOptions, default: Evidence) -> Evidence:
     if kind == "approx":
         return default if default.kind == kind and rates == (None, None, None) else approximate(*rates)
     if rates != (None, None, None):
-        raise ParameterError("--evidence-bits, -z and --fp apply to approximate evidence; add --approx")
+        raise ParameterError(
+            "--evidence-bits, -z and --fp need --approx, which asks for approximate evidence"
+        )
     size = options.get("block_size")
     size = check_integer(
         "block size", default.block_size or DEFAULT_BLOCK_SIZE if size is None else size, 1, 4096
@@ -104,6 +108,19 @@ def choose_evidence(options: EvidenceOptions, default: Evidence) -> Evidence:
     if size & (size - 1):
         raise ParameterError(f"block size must be a power of two, not {size}")
     return Evidence(kind, block_size=size)
+
+
+def note_changes(old: "Parameters", new: "Parameters") -> None:
+    """Say what a new evidence changes that the user may not have meant."""
+    before, after = old.evidence, new.evidence
+    if new.k != old.k:
+        log.warning(
+            f"k changes from {old.k} to {new.k}: {new.stored_k}-mers are stored, and z is now {after.z}"
+        )
+    if before.bits and after.bits and after.bits < before.bits:
+        log.warning(f"fingerprints shrink from {before.bits} to {after.bits} bits; see --evidence-bits")
+    if after.kind != before.kind:
+        log.info(f"The evidence changes from {before.kind} to {after.kind}.")
 
 
 def stored_length(k: int, z: int) -> int:
@@ -154,7 +171,10 @@ class Thresholds:
 def choose_thresholds(options: ThresholdOptions, default: Thresholds) -> Thresholds:
     least, most, entropy = options.get("min_count"), options.get("max_count"), options.get("min_entropy")
     least = default.min_count if least is None else check_integer("min count", least, 1, MAX_COUNT)
-    most = default.max_count if most is None else most
+    if most is None and (most := default.max_count) and most < least:
+        raise ParameterError(
+            f"min count {least} is above the index's own max count, {most}; give --max-count too"
+        )
     return Thresholds(
         least,
         None if most is None else check_integer("max count", most, least, MAX_COUNT),
@@ -179,11 +199,12 @@ class Parameters:
 
 
 def check_label(label: str) -> str:
-    if not isinstance(label, str) or not label or len(label) > MAX_LABEL_LENGTH:
+    """The label without blanks around it, which tables and sheets would not keep."""
+    if not isinstance(label, str) or not label.strip(" ") or len(label) > MAX_LABEL_LENGTH:
         raise ParameterError(f"a label is text of 1 to {MAX_LABEL_LENGTH} characters, not {label!r:.80}")
     if any(letter < " " or letter in "\x7f\x85\u2028\u2029" for letter in label):
         raise ParameterError(f"the label {label!r} holds a tab, a newline or a control character; rename it")
-    return valid_text(label)
+    return valid_text(label).strip(" ")
 
 
 def check_labels(labels: list[str]) -> None:

@@ -118,12 +118,38 @@ def test_output_is_compressed_by_its_suffix(tmp_path, path, files, suffix, unpac
         ("dump test.idx -o no/such/folder", "cannot write"),
         ("dump test.idx -o /dev/full", "No space"),
         ("sql test.idx DROP", "SQL"),
+        ("sql test.idx VALUES(1);VALUES(2)", "one at a time"),
+        ("dump test.idx -o test.idx/catalog.sqlite", "part of an index"),
+        ("dump test.idx -o folder/", "not a folder"),
+        ("unitig test.idx --format obikmer -o unitigs.bin.gz", "uncompressed"),
+        ("annotate test.idx --rename plain=a --rename plain=b", "twice"),
     ],
 )
 def test_failures_are_short_and_say_what_to_do(tmp_path, path, files, line, message):
     oks.build(path, files)
     done = cli(*line.split(), ok=False, cwd=tmp_path)
     assert (message in done.err, done.out) == (True, ""), done.err
+
+
+def test_closed_standard_streams(tmp_path, path, files):
+    def run(line):
+        return subprocess.run(
+            ["sh", "-c", f'"$0" {line}', OBIKMER], cwd=tmp_path, capture_output=True, text=True, check=False
+        )
+
+    assert run("index -o test.idx genomes <&- >&- 2>&-").returncode == 0
+    assert "cannot write" in run("dump test.idx >&-").stderr
+    assert "cannot read" in run("query test.idx - <&-").stderr
+
+
+def test_an_empty_folder_is_kept(tmp_path, path, files):
+    path.mkdir()
+    inode = path.stat().st_ino
+    cli("index", "-o", ".", tmp_path / "missing.fa", ok=False, cwd=path)
+    assert not os.listdir(path)
+    cli("index", "-o", ".", "--label", " x=1 ", files[0], cwd=path)
+    cli("annotate", path, "--rename", "x=1=y=2")
+    assert (path.stat().st_ino, oks.open(path).labels) == (inode, ["y=2"])
 
 
 def test_a_closed_pipe_ends_quietly(tmp_path, path):

@@ -19,6 +19,7 @@ from tools import simulate
 
 CHANGES = {
     "index": ("index -o x new.fa", lambda: oks.build("x", "new.fa")),
+    "vacant": ("index -o x new.fa", lambda: oks.build("x", "new.fa")),
     "force": ("index -o x new.fa --force", lambda: oks.build("x", "new.fa", force=True)),
     "add": ("add x new.fa", lambda: oks.add("x", "new.fa")),
     "merge": ("merge -o x other", lambda: oks.merge("x", ["other"])),
@@ -31,7 +32,7 @@ CHANGES = {
     ),
     "annotate": ("annotate x --rename a=z", lambda: oks.annotate("x", rename={"a": "z"})),
 }
-MAKE_A_NEW_INDEX = ("index", "merge")
+MAKE_A_NEW_INDEX = ("index", "vacant", "merge")
 
 
 def prepare(folder, change, kind):
@@ -41,13 +42,15 @@ def prepare(folder, change, kind):
         folder, {name: [naive.mutate(rng, base, 0.02)] for name in ("a", "b", "new")}
     )
     oks.build(folder / "other", new, mode="count", evidence=kind)
+    if change == "vacant":
+        (folder / "x").mkdir()
     if change not in MAKE_A_NEW_INDEX:
         oks.build(folder / "x", a, mode="count", evidence=kind, partition_bits=1)
         oks.add(folder / "x", b)
 
 
 def state(index):
-    if not Path(index).exists():
+    if not Path(index, "catalog.sqlite").exists():
         return None
     oks.verify(index)
     info = oks.info(index)
@@ -63,7 +66,7 @@ FAULTS = [
 
 @pytest.mark.parametrize(
     ("change", "fault", "kind"),
-    [*FAULTS, ("add", "SIGKILL", "sparse"), ("add", "SIGKILL", "exact"), ("add", "SIGINT", "approx")],
+    [*FAULTS, ("add", "SIGKILL", "exact"), ("add", "SIGKILL", "approx"), ("add", "SIGTERM", "exact")],
 )
 def test_a_fault_at_each_step(tmp_path, monkeypatch, change, fault, kind):
     command, again = CHANGES[change]
@@ -86,7 +89,7 @@ def test_a_fault_at_each_step(tmp_path, monkeypatch, change, fault, kind):
         outcomes.add(found == new)
         if fault != "SIGKILL" and found == old:
             assert not list(Path().glob(".*")), step
-            assert found is None or files_of("x") == files_of(tmp_path / "start/x"), step
+            assert files_of("x") == files_of(tmp_path / "start/x"), step
         if found == old:
             again()
             assert state("x") == new, step

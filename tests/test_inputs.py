@@ -8,6 +8,7 @@ import os
 import random
 import re
 import struct
+import subprocess
 import tempfile
 import textwrap
 import threading
@@ -319,6 +320,23 @@ def test_pipes_are_opened_once(tmp_path, path):
         "170",
     ]
     assert "only once" in cli("query", path, "-", "-", ok=False, input=b"").err
+
+
+@pytest.mark.parametrize(
+    "feed", ["exec 3>a 4>b; cat r.fq >&3; cat r.fq >&4", "tee a <r.fq >b", "cat r.fq >b; cat r.fq >a"]
+)
+def test_named_pipes_that_one_process_feeds(tmp_path, path, feed):
+    (tmp_path / "r.fq").write_text(fastq() * 8000)
+    for name in "ab":
+        os.mkfifo(tmp_path / name)
+    with subprocess.Popen(["sh", "-c", feed], cwd=tmp_path):
+        cli("index", "-o", path, "--mode", "count", "a", "b", cwd=tmp_path)
+    assert naive.contents(path) == {kmer: (8000 * n,) * 2 for kmer, (n,) in EXPECTED.items()}
+    with subprocess.Popen(["sh", "-c", feed], cwd=tmp_path):
+        assert (
+            "wrote 24,000 of 40,000 pairs"
+            in cli("screen", path, "a", "b", "-o", os.devnull, cwd=tmp_path).err
+        )
 
 
 def test_a_record_on_one_long_line(tmp_path, path):

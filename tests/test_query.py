@@ -178,6 +178,8 @@ def test_lookup_takes_what_users_have(tmp_path, path, files, genomes):
     for asked in (
         kmer.lower(),
         kmer.encode(),
+        bytearray(kmer.encode()),
+        np.array(kmer),
         [kmer],
         np.array([kmer]),
         iter([kmer]),
@@ -205,6 +207,15 @@ def test_lookup_takes_what_users_have(tmp_path, path, files, genomes):
     (tmp_path / "k.txt").write_text(f"{kmer}\n{kmer}A\n")
     with pytest.raises(oks.InputError, match=r"line 2: .* has 32 letters, but k is 31"):
         written(index.write_lookup, file=tmp_path / "k.txt")
+    for misuse in (
+        lambda: [kmer, kmer] in index,
+        lambda: index.query({"r": kmer}),
+        lambda: index.query(path),
+        lambda: index.dump(io.StringIO()),
+    ):
+        with pytest.raises(oks.ParameterError):
+            misuse()
+    assert index.sql("SELECT ? + 1; -- a comment", [np.int64(1)]).rows == [(2,)]
     index.close()
     with pytest.raises(oks.ParameterError, match="closed"):
         index.lookup(kmer)

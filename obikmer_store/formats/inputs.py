@@ -11,6 +11,7 @@ from obikmer_store.errors import InputError, ParameterError
 from obikmer_store.formats import fastx, genbank, kmer_table, obikmer
 from obikmer_store.formats.fastx import Sequences
 from obikmer_store.formats.kmer_table import TableHead
+from obikmer_store.formats.pipes import NamedPipe, open_named_pipes
 from obikmer_store.formats.streams import STANDARD_INPUT, Stream, is_regular_file
 from obikmer_store.settings import valid_text
 
@@ -54,13 +55,13 @@ def _uncompressed_name(path: str) -> str:
 class Input:
     """A file whose format is known. A pipe stays open from then on; a regular file is opened again."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, pipe: NamedPipe | None = None) -> None:
         self.path = path
         self.table: TableHead | None = None
         self.is_regular = is_regular_file(path)
         self.format = "unitigs" if obikmer.is_unitigs_file(path) else ""
         self.consumed = 0
-        stream = Stream(path, binary=bool(self.format))
+        stream = Stream(path, bool(self.format), pipe)
         self.name, self._compressed = stream.name, bool(stream.compression)
         self._stream: Stream | None = stream
         try:
@@ -214,7 +215,7 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[str]:
     return files
 
 
-def check_read_once(files: list[str]) -> None:
+def _check_read_once(files: list[str]) -> None:
     pipes = [
         path
         for path in files
@@ -228,6 +229,10 @@ def check_read_once(files: list[str]) -> None:
 def opened(paths: PathLike | Iterable[PathLike]) -> Iterator[list[Input]]:
     """All files that the paths stand for. Any of an unknown format is refused before one is read."""
     files = expand(paths)
-    check_read_once(files)
+    _check_read_once(files)
     with contextlib.ExitStack() as stack:
-        yield [stack.enter_context(contextlib.closing(Input(path))) for path in files]
+        pipes = {
+            path: stack.enter_context(contextlib.closing(pipe))
+            for path, pipe in open_named_pipes(files).items()
+        }
+        yield [stack.enter_context(contextlib.closing(Input(path, pipes.get(path)))) for path in files]

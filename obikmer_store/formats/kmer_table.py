@@ -130,7 +130,9 @@ def read_table(
                 else "has letters other than A, C, G and T"
             )
             raise InputError(
-                name, f"the k-mer {word[:70]!r} {fault}; check -k and that line", line + int(place[1])
+                name,
+                f"the k-mer {word[:70]!r} {fault}; check that line, and the index's k (see `obikmer info`)",
+                line + int(place[1]),
             )
         if problem:
             wanted = f"{n_values} whole number(s) from 0 to {MAX_COUNT:,}"

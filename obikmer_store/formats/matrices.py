@@ -1,6 +1,7 @@
 """Writes distance matrices and trees."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from obikmer_store.arrays import Array
@@ -15,8 +16,10 @@ def matrix_lines(labels: Sequence[str], matrix: Array, format: str) -> Iterator[
     """PHYLIP is the relaxed kind: names of any length, padded to 10, with `_` for blanks."""
     if format == "phylip":
         names, separator = [re.sub(r"\s", "_", label).ljust(10) for label in labels], " "
-        if len(set(names)) < len(names):
-            raise ParameterError("two labels are equal once blanks become '_', as PHYLIP needs; rename one")
+        if twice := [name for name, n in Counter(names).items() if n > 1]:
+            raise ParameterError(
+                f"two labels become {twice[0].strip()!r} in PHYLIP, which has no blanks; rename one"
+            )
         yield f"{len(labels)}\n".encode()
     else:
         names, separator = (

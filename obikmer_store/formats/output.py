@@ -2,8 +2,10 @@
 
 import bz2
 import contextlib
+import io
 import lzma
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -12,10 +14,11 @@ from typing import Any, BinaryIO, TypeAlias
 from isal import igzip
 
 from obikmer_store.arrays import Array, PathLike
-from obikmer_store.errors import writing
+from obikmer_store.errors import ParameterError, writing
 from obikmer_store.formats.streams import zstd
 
 Output: TypeAlias = PathLike | BinaryIO
+_INDEX_FILE = re.compile(r"/(catalog\.sqlite|segments/[^/]+\.seg)$")
 
 
 def _compressor(path: str, file: BinaryIO) -> Any:
@@ -30,12 +33,18 @@ def _compressor(path: str, file: BinaryIO) -> Any:
 def open_output(output: Output) -> Iterator[BinaryIO]:
     """A binary file for a path. An open file is used as it is, and left open."""
     if not isinstance(output, str | os.PathLike):
+        if isinstance(output, io.TextIOBase) or not hasattr(output, "write"):
+            raise ParameterError("an output is a path or a binary file, such as sys.stdout.buffer")
         with writing(getattr(output, "name", "the output")):
             yield output
             output.flush()
         return
     path = os.fspath(output)
     target = os.path.realpath(path)
+    if path.endswith(os.sep):
+        raise ParameterError(f"{path}: an output is a file, not a folder; name the file")
+    if os.path.exists(target) and _INDEX_FILE.search(target):
+        raise ParameterError(f"{path}: this file is part of an index; choose another name")
     direct = path.startswith(("/dev/std", "/dev/fd/")) or (os.path.exists(path) and not os.path.isfile(path))
     partial = (
         path if direct else os.path.join(os.path.dirname(target), f".obikmer-{secrets.token_hex(8)}.partial")

@@ -6,6 +6,7 @@ a damaged second member of bzip2 or xz for trailing garbage and stop without a w
 
 import bz2
 import codecs
+import io
 import logging
 import lzma
 import os
@@ -17,6 +18,7 @@ from typing import Any, Self
 from isal import igzip_lib
 
 from obikmer_store.errors import InputError
+from obikmer_store.formats.pipes import NamedPipe
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
@@ -133,12 +135,12 @@ def _transcoded(name: str, source: Buffer, encoding: str) -> Callable[[int], byt
 class Stream(Buffer):
     """An open input. `consumed` counts the bytes taken from the file itself."""
 
-    def __init__(self, path: str, binary: bool = False) -> None:
+    def __init__(self, path: str, binary: bool = False, pipe: NamedPipe | None = None) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else path
         self.consumed = 0
         self._owned = path != STANDARD_INPUT
         try:
-            self._file = open(path, "rb", buffering=0) if self._owned else sys.stdin.buffer  # noqa: SIM115
+            self._file = pipe or (io.FileIO(path) if self._owned else sys.stdin.buffer)
         except (OSError, ValueError) as error:
             raise self._unreadable(error) from None
         self.compression: str | None = None

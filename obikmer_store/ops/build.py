@@ -51,7 +51,7 @@ def _genomes(old: Sequence[Genome], intake: Intake, written: Written, options: I
 
 def _note_lost_counts(intake: Intake, mode: str) -> None:
     if mode != "count" and any(file.table and file.table.n_values for file in intake.files):
-        log.info(f"The index is in {mode} mode, so it keeps no counts of the k-mer tables; see --mode count.")
+        log.info(f"In {mode} mode, any counts in the k-mer tables are dropped; --mode count keeps them.")
 
 
 def build(

@@ -28,13 +28,15 @@ class Intake:
     """The inputs, their sources, and the labels of all genomes, those already in the index first."""
 
     labels: list[str]
-    files: list[Input] = field(default_factory=list)
+    files: list[Input]
     sources: list[Source] = field(default_factory=list)
     meta: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 def with_meta(genome: Genome, updates: Mapping[str, str | None]) -> Genome:
     """Keys are matched whatever their case. A value of None removes the key."""
+    if not isinstance(updates, Mapping):
+        raise ParameterError(f"metadata is a dict of keys and values, not {updates!r:.80}")
     meta = dict(genome.meta)
     for key, value in updates.items():
         key = valid_text(str(key)).strip()
@@ -84,10 +86,8 @@ def take_in(
         samples += [sample._replace(path=path) for path in input_files.expand(sample.path)]
     if not samples:
         raise ParameterError("no input; name files or folders, '-' for standard input, or a --samples sheet")
-    input_files.check_read_once([sample.path for sample in samples])
-    intake = Intake(list(known))
-    try:
-        intake.files.extend(Input(sample.path) for sample in samples)
+    with input_files.opened(sample.path for sample in samples) as files:
+        intake = Intake(list(known), files)
         if per_record:
             if tables := [file.name for file in intake.files if file.table]:
                 raise InputError(tables[0], "a k-mer table has no records; drop --per-record")
@@ -98,6 +98,3 @@ def take_in(
             with_meta(Genome(""), sample.meta)
             intake.meta.setdefault(sample.label or file.label, {}).update(sample.meta)
         yield intake
-    finally:
-        for file in intake.files:
-            file.close()

@@ -3,11 +3,12 @@
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from obikmer_store.arrays import Array, PathLike
+from obikmer_store.errors import ParameterError
 from obikmer_store.formats import text
 from obikmer_store.formats.inputs import Input
 from obikmer_store.formats.output import Output, write_blocks
@@ -21,11 +22,13 @@ Kmers: TypeAlias = Array | Iterable[str] | Iterable[bytes] | Iterable[int] | str
 
 def _normalized(kmers: Kmers, k: int) -> Array:
     """uint64[n] words, or uint8[n, k] codes for text."""
-    if isinstance(kmers, str | bytes):
-        return dna.codes_of(kmers, k)
+    if isinstance(kmers, str | bytes | bytearray):
+        return dna.codes_of(kmers if isinstance(kmers, str) else bytes(kmers), k)
+    if isinstance(kmers, memoryview):
+        raise ParameterError("k-mers are strings, bytes or an array of integers, not a memoryview")
     if not isinstance(kmers, Iterable) or (isinstance(kmers, np.ndarray) and kmers.dtype.kind not in "SUOT"):
         return dna.checked_words(kmers, k)
-    items: list = list(kmers)  # type: ignore[type-arg]
+    items: list[Any] = kmers.ravel().tolist() if isinstance(kmers, np.ndarray) else list(kmers)
     return (
         dna.codes_of(items, k)
         if not items or isinstance(items[0], str | bytes)

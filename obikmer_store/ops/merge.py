@@ -90,11 +90,10 @@ def merge(
         first, bits = snapshots[0].parameters, options.get("partition_bits")
         agree = first.evidence.z > 1 or all(s.parameters.evidence == first.evidence for s in snapshots)
         evidence = settings.choose_evidence(options, first.evidence if agree else Evidence())
-        if first.stored_k + evidence.z - 1 != first.k:
-            log.warning(f"k changes from {first.k} to {first.stored_k + evidence.z - 1}")
         n_kmers = sum(int(snapshot.layout.layers["n_kmers"].sum()) for snapshot in snapshots)
         m = settings.choose_minimizer(first.stored_k, n_kmers, options.get("m"), bits)
         parameters = replace(first, m=m, partition_bits=int(bits or 0), mode=mode, evidence=evidence)
+        settings.note_changes(first, parameters)
         result = rebuild.run(Rebuild(parameters, *_parts(snapshots, 0, mode), bits is None), change, options)
         history = [operation for snapshot in snapshots for operation in rebuild.inherited_history(snapshot)]
         history.append(change.operation("merge", {"mode": mode, **options}, [s.folder for s in snapshots]))

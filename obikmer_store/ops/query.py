@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -92,9 +92,10 @@ def _result(tally: Array, names: list[str] | None = None, detail: list[Array] | 
 def query(
     reader: Reader, sequences: Iterable[str | bytes] | str | bytes, mismatch: bool, detail: bool
 ) -> QueryResult:
-    listed: list[Any] = [sequences] if isinstance(sequences, str | bytes) else list(sequences)
+    several = isinstance(sequences, Iterable) and not isinstance(sequences, str | bytes | Mapping)
+    listed: list[Any] = list(sequences) if several else [sequences]
     if not all(issubclass(kind, str | bytes) for kind in set(map(type, listed))):
-        raise ParameterError("sequences must be strings; for files use `query_files`")
+        raise ParameterError("sequences are a string or a list of strings; for files use `query_files`")
     try:
         letters = "\n".join(listed).encode("ascii", "replace")
     except TypeError:

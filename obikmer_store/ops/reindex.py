@@ -1,6 +1,5 @@
 """Converts an index's evidence in place, layer by layer."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Unpack
@@ -27,7 +26,6 @@ _BYTES_PER_KMER = evidence.BYTES_PER_KMER + 64  # with the layer's k-mers, frame
 _BYTES_PER_ENTRY = 32
 _LEAST_ROOM = 16 * MEGABYTE
 _COMFORTABLE_ROOM = 128 * MEGABYTE
-log = logging.getLogger("obikmer_store")
 
 
 class ReindexOptions(EvidenceOptions, ResourceOptions, total=False):
@@ -107,9 +105,5 @@ def reindex(path: PathLike, **options: Unpack[ReindexOptions]) -> Info:
                 replaces_entries=True,
             )
         )
-    if new.k != old.k:
-        log.warning(
-            f"k changes from {old.k} to {new.k}: the index stores {new.stored_k}-mers, "
-            f"and z is now {new.evidence.z}"
-        )
+    settings.note_changes(old, new)
     return info(path)

@@ -11,6 +11,7 @@ import numpy as np
 from obikmer_store.arrays import Array
 from obikmer_store.errors import ParameterError, writing
 from obikmer_store.formats import obikmer, text
+from obikmer_store.formats.inputs import COMPRESSION_SUFFIXES
 from obikmer_store.formats.output import Output, open_output, write_blocks
 from obikmer_store.kernels import dna
 from obikmer_store.ops import graph, scan
@@ -122,10 +123,12 @@ def write_unitigs(reader: Reader, output: Output, keep: Filter, format: str) -> 
         write_blocks(output, b"", _fasta(batches()))
     elif format == "gfa":
         write_blocks(output, b"H\tVN:Z:1.0\n", _gfa(batches(), keep.stored_k, resources))
-    elif isinstance(output, str | os.PathLike):
+    elif isinstance(output, str | os.PathLike) and not os.fspath(output).lower().endswith(
+        COMPRESSION_SUFFIXES
+    ):
         with open_output(f"{os.fspath(output)}.idx") as index_file, open_output(output) as records_file:
             obikmer.write_unitigs(
                 (batch.letters for batch in batches()), keep.stored_k, records_file, index_file
             )
     else:
-        raise ParameterError("obikmer's format is two files; name the first with -o unitigs.bin")
+        raise ParameterError("obikmer's format is two uncompressed files; name the first with -o unitigs.bin")

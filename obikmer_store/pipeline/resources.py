@@ -93,8 +93,8 @@ class Resources:
         """Refuse a record that is too long to be held whole. Its end has not been seen yet."""
         if n_bytes * _RECORD_COPIES > self.working_bytes:
             raise BudgetError(
-                f"{name}: a record of over {n_bytes // MEGABYTE:,} MB must be held whole; "
-                f"give a --memory of {_RECORD_COPIES + 1} times its size"
+                f"{name}: a record is too long to be held whole in this budget; give a --memory of 100M "
+                f"plus {_RECORD_COPIES} times the longest record (2200M for 250 Mb)"
             )
 
     def workers(self, bytes_each: int, held: int = 0) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import apsw
+import numpy as np
 
 from obikmer_store.arrays import PathLike
 from obikmer_store.errors import DamagedIndexError, SqlError
@@ -41,6 +42,11 @@ def _authorize(action: int, name: str | None, argument: str | None, *_: object) 
         if action in _READING or harmless_pragma or declares_virtual_table
         else apsw.SQLITE_DENY
     )
+
+
+def _plain(value: Any) -> Any:
+    """SQLite would take numpy's numbers for blobs."""
+    return value.item() if isinstance(value, np.generic) else value
 
 
 class Snapshot:
@@ -113,9 +119,15 @@ class Snapshot:
         columns: list[str] = []
 
         def note_columns(cursor: apsw.Cursor, *_: object) -> bool:
-            columns[:] = [name for name, _ in cursor.get_description()] or columns
+            if columns and cursor.has_vdbe:
+                raise SqlError("the SQL has several statements; run one at a time")
+            columns.extend(name for name, _ in cursor.get_description())
             return True
 
+        if isinstance(parameters, dict):
+            parameters = {name: _plain(value) for name, value in parameters.items()}
+        else:
+            parameters = [_plain(value) for value in parameters]
         with self._lock:
             cursor = self._db.cursor()
             cursor.exec_trace = note_columns

@@ -32,6 +32,7 @@ from obikmer_store.version import __version__
 LOCK = "writer.lock"
 SCRATCH = re.compile(r"\.scratch-[0-9a-f]{16}")
 _NEW_CATALOG = f".{catalog.FILE}.new"
+_NEW_CATALOG_FILES = (_NEW_CATALOG, f"{_NEW_CATALOG}-journal")
 
 
 def _now() -> str:
@@ -77,7 +78,7 @@ def _sweep(folder: Path, trust_catalog: bool = True) -> None:
         for path in folder.iterdir():
             if SCRATCH.fullmatch(path.name):
                 shutil.rmtree(path, ignore_errors=True)
-            elif path.name in (_NEW_CATALOG, f"{_NEW_CATALOG}-journal"):
+            elif path.name in _NEW_CATALOG_FILES:
                 path.unlink()
         if not trust_catalog:
             return
@@ -93,7 +94,6 @@ class Transaction:
 
     def __init__(self, folder: Path, is_new: bool, n_operations: int = 0) -> None:
         self.folder, self._is_new, self._started_at = folder.absolute(), is_new, _now()
-        self.committed = False
         self.segment_folder = self.folder / segments.FOLDER
         with writing(folder):
             self.segment_folder.mkdir(exist_ok=True)
@@ -122,7 +122,6 @@ class Transaction:
             flags = apsw.SQLITE_OPEN_READWRITE | (apsw.SQLITE_OPEN_CREATE if self._is_new else 0)
             with contextlib.closing(catalog.connect(target, flags)) as db:
                 commit.apply(db, self.folder, change)
-            self.committed = True
             if self._is_new:
                 (self.folder / f"{catalog.FILE}-journal").unlink(
                     missing_ok=True
@@ -158,6 +157,19 @@ def _is_index(folder: Path) -> bool:
     return False
 
 
+def _is_vacant(folder: Path) -> bool:
+    """An empty folder, or one with only what a writer that began in an empty folder has made so far."""
+    if not folder.is_dir():
+        return False
+    names = {name for name in os.listdir(folder) if not SCRATCH.fullmatch(name)}
+    return not names or (LOCK in names and names <= {LOCK, segments.FOLDER, *_NEW_CATALOG_FILES})
+
+
+def _inode(folder: Path) -> int | None:
+    path = folder / catalog.FILE
+    return path.stat().st_ino if path.exists() else None
+
+
 def _opens(folder: Path) -> bool:
     try:
         Snapshot(folder)
@@ -171,15 +183,20 @@ def _replacing(folder: Path, index: PathLike) -> Iterator[Transaction]:
     """Build beside the old segments, then swap the catalog. Files that are not the index's stay."""
     with _locked(folder, index):
         _sweep(folder, trust_catalog=_opens(folder))
-        transaction = Transaction(folder, True)
+        transaction, catalog_before = None, _inode(folder)
         try:
+            transaction = Transaction(folder, True)
             yield transaction
         finally:
             whole = _opens(folder)
             _sweep(folder, trust_catalog=whole)
-            if not whole and not transaction.committed:  # take back only what was written just now
-                for path in transaction.segment_folder.glob(f"{transaction.prefix}-*.seg"):
+            if not whole and catalog_before == _inode(folder):  # take back only what was written just now
+                for path in (
+                    transaction.segment_folder.glob(f"{transaction.prefix}-*.seg") if transaction else ()
+                ):
                     path.unlink()
+                with contextlib.suppress(OSError):
+                    (folder / segments.FOLDER).rmdir()
 
 
 @contextlib.contextmanager
@@ -187,18 +204,20 @@ def creating(index: PathLike, force: bool) -> Iterator[Transaction]:
     """A transaction that makes a new index, or with `force` replaces one."""
     folder = Path(os.path.realpath(index))
     with writing(index):
-        taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+        if folder.exists() and not _is_vacant(folder):
+            if not _is_index(folder):
+                raise IndexExistsError(
+                    f"{index}: exists and is not an index, so it is never replaced; choose another path"
+                )
+            if not force:
+                raise IndexExistsError(
+                    f"{index}: the index exists; replace it with --force, or see `obikmer add`"
+                )
         folder.parent.mkdir(parents=True, exist_ok=True)
-    if taken:
-        if not _is_index(folder):
-            raise IndexExistsError(
-                f"{index}: exists and is not an index, so it is never replaced; choose another path"
-            )
-        if not force:
-            raise IndexExistsError(
-                f"{index}: the index exists; replace it with --force, or see `obikmer add`"
-            )
+    if folder.exists():  # and must stay, as it may be a mount point or someone's working folder
         with _replacing(folder, index) as transaction:
+            if not force and _inode(folder):
+                raise IndexExistsError(f"{index}: another writer has just made it; choose another path")
             yield transaction
         return
     staging = folder.with_name(f".obikmer-{xxhash.xxh3_64_hexdigest(os.fsencode(folder.name))}.partial")

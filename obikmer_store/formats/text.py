@@ -112,10 +112,11 @@ def _escape(texts: _TextSpans, out: U8, ends: I64) -> int:
 
 @inline
 def _append(texts: _TextSpans, i: int, out: U8, at: int) -> int:
-    """Copy string i to `at`, overwriting up to 7 bytes after it. Returns its end."""
+    """Copy string i to `at`, overwriting up to 8 bytes after it. Returns its end."""
     start, size = texts.starts[i], texts.ends[i] - texts.starts[i]
     if start + size + _SLACK <= len(texts.blob):
-        j = 0
+        store64(out, at, load64(texts.blob, start))
+        j = 8
         while j < size:
             store64(out, at + j, load64(texts.blob, start + j))
             j += 8
@@ -143,7 +144,10 @@ def _rows(leads: _TextSpans, values: I64, glue: _TextSpans, out: U8, ends: I64) 
         at = _append(leads, i, out, at)
         for column in range(n_columns):
             at, value = _append(glue, column, out, at), values[i * n_columns + column]
-            n_digits, limit = 1, 10
+            if value < 10:  # most cells of a wide table
+                out[at], at = 48 + value, at + 1
+                continue
+            n_digits, limit = 2, 100
             while value >= limit and n_digits < 18:
                 n_digits, limit = n_digits + 1, limit * 10
             for digit in range(at + n_digits - 1, at, -1):

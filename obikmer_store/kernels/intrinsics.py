@@ -91,6 +91,11 @@ def words_at(address: int, length: int) -> I64:
 
 
 @intrinsic
+def local_u8(length: int) -> U8:
+    """An uninitialised array on the stack. `length` is a constant."""
+
+
+@intrinsic
 def local_u32(length: int) -> U32:
     """An uninitialised array on the stack. `length` is a constant."""
 

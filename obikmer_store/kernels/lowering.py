@@ -176,7 +176,7 @@ class Emitter:
         return cgutils.make_anonymous_struct(self.builder, [pointer, length])
 
     words_at = bytes_at
-    local_i64 = local_u32
+    local_u8 = local_i64 = local_u32
 
     def _word_pointer(self, data: Any, offset: Any) -> Any:
         return self.builder.bitcast(_pointer(self.context, self.builder, data, offset, 8), WORD.as_pointer())

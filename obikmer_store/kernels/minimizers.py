@@ -14,7 +14,18 @@ from obikmer_store.kernels.bits import LOW32, low_mask
 from obikmer_store.kernels.dna import BREAK, canonical, reverse_complement
 from obikmer_store.kernels.frames import FLIPPED, Shape, empty_frames, frame_of, put_frame
 from obikmer_store.kernels.hashing import minimizer_order
-from obikmer_store.kernels.intrinsics import canonical_core, local_i64, local_u32, lsr, min32
+from obikmer_store.kernels.intrinsics import (
+    canonical_core,
+    load64,
+    local_i64,
+    local_u8,
+    local_u32,
+    lsr,
+    min32,
+    mul,
+    popcount,
+    trailing_zeros,
+)
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 
 CORE_BASES = 15
@@ -58,9 +69,11 @@ def _cut(shape: Shape, codes: U8, starts: I64, frames: I64) -> int:
     flank = (m - core) // 2
     kmer_mask = low_mask(2 * k)
     words, clean = local_i64(1024), local_u32(1024)  # by last base: the k-mer; the bases since a break
-    cores, changes, cuts = local_u32(1088), local_u32(1024), local_u32(1025)
+    cores, changes, cuts = local_u32(1088), local_u8(1024), local_u32(1025)
     leftmost, rightmost, spare = local_u32(1088), local_u32(1088), local_u32(1088)
     n_frames, record = 0, 0
+    for i in range(len(changes)):
+        changes[i] = 0
     for origin in range(0, len(codes) - k + 1, _BLOCK - k + 1):
         n_bases = min(_BLOCK, len(codes) - origin)
         n = n_bases - k + 1
@@ -88,10 +101,15 @@ def _cut(shape: Shape, codes: U8, starts: I64, frames: I64) -> int:
                         spare[i] = ~rightmost[i] & _POSITION
         for i in range(1, n):
             changes[i] = spare[i] != spare[i - 1]
-        n_cuts, cuts[0] = 1, 0
-        for i in range(1, n):
-            cuts[n_cuts] = i
-            n_cuts += changes[i]
+        changes[0], n_cuts = 1, 0
+        for group in range(0, n, 64):
+            mask = 0
+            for i in range(8):  # the multiplication gathers 8 bytes of 0 or 1 into 8 bits
+                mask |= lsr(mul(load64(changes, group + 8 * i), 0x0102040810204080), 56) << (8 * i)
+            mask &= low_mask(min(64, n - group))
+            for _ in range(popcount(mask)):
+                cuts[n_cuts], n_cuts = group + trailing_zeros(mask), n_cuts + 1
+                mask ^= 1 << trailing_zeros(mask)
         cuts[n_cuts] = n
         for j in range(n_cuts):
             i, end = cuts[j], cuts[j + 1]

@@ -5,13 +5,13 @@ where blocks overlap at most one has a value.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from obikmer_store.arrays import Array
 from obikmer_store.kernels.bits import LOW32, MAX_READ, add_bitmap, low_mask, read_bits, safe_load
-from obikmer_store.kernels.intrinsics import lsr, popcount, trailing_zeros
+from obikmer_store.kernels.intrinsics import local_i64, lsr, popcount, trailing_zeros
 from obikmer_store.kernels.jit import I64, U8, U32, inline, kernel
 from obikmer_store.layer import vectors
 from obikmer_store.layer.encoding import BITMAP_FLAG, HEADER_BITS, RANK_STEP_BITS, column_bits
@@ -38,7 +38,16 @@ from obikmer_store.layer.tables import (
 )
 from obikmer_store.layer.vectors import Vectors, VectorSpans, close_vector
 
-_AHEAD = 8  # hits between a prefetch and its use
+_SPANS = 128
+
+
+class _Spans(NamedTuple):
+    """Rows from `row` to `end` of the block `at`, to be added to the counts from `origin` on."""
+
+    at: I64
+    row: I64
+    end: I64
+    origin: I64
 
 
 @inline
@@ -137,24 +146,6 @@ def _read_row(table: I64, at: int, row: int, entries: I64, n: int) -> tuple[int,
 
 
 @inline
-def _prefetch_hit(blocks: Blocks, hits: I64, i: int) -> None:
-    """Fetch in two steps what the first block needs for the hits ahead of hit i."""
-    table = blocks.table
-    for step in (2, 1):
-        ahead = 3 * (i + step * _AHEAD)
-        if ahead < len(hits) and blocks.starts[hits[ahead + 2] >> 16] * BLOCK_WORDS < len(table):
-            at = blocks.starts[hits[ahead + 2] >> 16] * BLOCK_WORDS
-            row = hits[ahead + 1] - table[at + FIRST_ROW]
-            if not table[at + HAS_CLASSES]:
-                prefetch_item(table, at + CELLS, row * table[at + N_COLUMNS])
-            elif step == 2:
-                prefetch_item(table, at + RUN_STARTS, row)
-                prefetch_item(table, at + RUN_RANKS, row >> RANK_STEP_BITS)
-            else:
-                prefetch_item(table, at + RUN_CLASSES, _run_of(table, at, row))
-
-
-@inline
 def _tally_cells(table: I64, at: int, row: int, end: int, out: U32, origin: int) -> None:
     n_columns, width, cells = table[at + N_COLUMNS], table[at + CELLS + 2], array_at(table, at + CELLS)
     origin += table[at + FIRST_COLUMN]
@@ -170,32 +161,39 @@ def _tally_cells(table: I64, at: int, row: int, end: int, out: U32, origin: int)
 
 
 @inline
-def _tally_runs(table: I64, at: int, row: int, end: int, entries: I64, out: U32, origin: int) -> None:
-    """A list costs as much as it has genomes. A bitmap, which has many, is added eight columns at once."""
-    run, stream = _run_of(table, at, row), array_at(table, at + VECTORS)
-    while row < end:
-        n_rows = min(_rest_of_run(table, at, row), end - row)
-        bit, end_bit = _vector_at(table, at, run)
-        if read_bits(stream, bit, HEADER_BITS) & BITMAP_FLAG:
-            add_bitmap(
-                stream,
-                bit + HEADER_BITS,
-                table[at + N_COLUMNS],
-                n_rows,
-                out,
-                origin + table[at + FIRST_COLUMN],
-            )
-        else:
-            for j in range(_read_vector(table, at, bit, end_bit, entries, 0)):
-                out[origin + (entries[j] >> 32)] += n_rows
-        row, run = row + n_rows, run + 1
+def _tally_runs(table: I64, spans: _Spans, n: int, entries: I64, out: U32) -> None:
+    """Add up `n` spans of rows, the first run of each at a time, in steps that prefetch for the next.
+
+    A list costs as much as it has genomes. A bitmap, which has many, is added eight columns at once.
+    """
+    runs, bits, ends, sizes = local_i64(_SPANS), local_i64(_SPANS), local_i64(_SPANS), local_i64(_SPANS)
+    for i in range(n):
+        runs[i] = _run_of(table, spans.at[i], spans.row[i])
+        prefetch_item(table, spans.at[i] + RUN_CLASSES, runs[i])
+    while n:
+        for i in range(n):
+            bits[i], ends[i] = _vector_at(table, spans.at[i], runs[i])
+            sizes[i] = min(_rest_of_run(table, spans.at[i], spans.row[i]), spans.end[i] - spans.row[i])
+            prefetch_item(table, spans.at[i] + VECTORS, bits[i])
+        n_before, n = n, 0
+        for i in range(n_before):
+            at, origin, stream = spans.at[i], spans.origin[i], array_at(table, spans.at[i] + VECTORS)
+            if read_bits(stream, bits[i], HEADER_BITS) & BITMAP_FLAG:
+                first = origin + table[at + FIRST_COLUMN]
+                add_bitmap(stream, bits[i] + HEADER_BITS, table[at + N_COLUMNS], sizes[i], out, first)
+            else:
+                for j in range(_read_vector(table, at, bits[i], ends[i], entries, 0)):
+                    out[origin + (entries[j] >> 32)] += sizes[i]
+            spans.at[n], spans.origin[n], spans.end[n] = at, origin, spans.end[i]
+            spans.row[n], runs[n] = spans.row[i] + sizes[i], runs[i] + 1
+            n += spans.row[n] < spans.end[n]
 
 
 @kernel
 def _tally(blocks: Blocks, hits: I64, stride: int, entries: I64, out: U32) -> int:
-    table = blocks.table
+    table, n = blocks.table, 0
+    spans = _Spans(local_i64(_SPANS), local_i64(_SPANS), local_i64(_SPANS), local_i64(_SPANS))
     for i in range(len(hits) // 3):
-        _prefetch_hit(blocks, hits, i)
         low, length, partition = hits[3 * i + 1], hits[3 * i + 2] & 255, hits[3 * i + 2] >> 16
         origin = (hits[3 * i] >> 32) * stride + stride - blocks.n_columns
         out[origin - 1] += length
@@ -206,9 +204,16 @@ def _tally(blocks: Blocks, hits: I64, stride: int, entries: I64, out: U32) -> in
             row = low - table[at + FIRST_ROW]
             row, end = max(row, 0), min(row + length, table[at + N_ROWS])
             if row < end and table[at + HAS_CLASSES]:
-                _tally_runs(table, at, row, end, entries, out, origin)
+                prefetch_item(table, at + RUN_STARTS, row)
+                prefetch_item(table, at + RUN_RANKS, row >> RANK_STEP_BITS)
+                spans.at[n], spans.row[n], spans.end[n], spans.origin[n] = at, row, end, origin
+                n += 1
+                if n == _SPANS:
+                    _tally_runs(table, spans, n, entries, out)
+                    n = 0
             elif row < end:
                 _tally_cells(table, at, row, end, out, origin)
+    _tally_runs(table, spans, n, entries, out)
     return 0
 
 
@@ -216,7 +221,6 @@ def _tally(blocks: Blocks, hits: I64, stride: int, entries: I64, out: U32) -> in
 def _raise_values(blocks: Blocks, hits: I64, entries: I64, out: U32) -> int:
     table = blocks.table
     for i in range(len(hits) // 3):
-        _prefetch_hit(blocks, hits, i)
         low, length, partition = hits[3 * i + 1], hits[3 * i + 2] & 255, hits[3 * i + 2] >> 16
         position, flipped = hits[3 * i] & LOW32, (hits[3 * i + 2] >> 8) & 1
         for step in range(0 if blocks.has_payload else length):

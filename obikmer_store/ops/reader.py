@@ -1,5 +1,7 @@
 """An open index with the resources to read it: what every reading operation starts from."""
 
+import numpy as np
+
 from obikmer_store.arrays import PathLike
 from obikmer_store.ops.search import Searcher
 from obikmer_store.pipeline.resources import ResourceOptions, choose_resources
@@ -20,4 +22,7 @@ class Reader:
         return Searcher(self.stored, self.resources.buffer_bytes, mismatch)
 
     def search_pool(self) -> Pool:
+        # Once glibc has freed a block this large, it keeps a batch's arrays for the next batch, where it
+        # would return them to the system and fault them in again. The block itself is never touched.
+        np.empty(30 * self.resources.buffer_bytes, np.uint8)
         return Pool(self.resources.workers(self.searcher().worker_bytes))

@@ -150,7 +150,10 @@ def _write_cells(
                 row * columns.n + (vectors.entries[i] >> 32) - columns.first,
                 vectors.entries[i] & LOW32,
             )
-            write_bits(cells, cell * width, min(value, full))
+            if width == 1:  # overlapping words would each wait for the one before
+                cells[cell >> 3] |= 1 << (cell & 7)
+            else:
+                write_bits(cells, cell * width, min(value, full))
             if value > full:
                 places[n_overflow], counts[n_overflow] = cell, value
                 n_overflow += 1

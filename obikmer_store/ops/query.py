@@ -60,23 +60,26 @@ def tally_files(
 ) -> Iterator[Tallied]:
     """Every record once, in order. Unless `whole`, only the headers of the records are of use."""
 
+    size, k = resources.buffer_bytes, searcher.k
+
+    def read(file: Input) -> Iterator[Sequences]:
+        if whole:
+            return file.records(size, resources.require_record)
+        return file.sequences(searcher.stored.shape.k, k - 1, size)
+
     def batches() -> Iterator[Sequences]:
         total, done = None if any(f.size is None for f in files) else sum(f.size or 0 for f in files), 0
         for file in files:
-            size, k = resources.buffer_bytes, searcher.k
-            for batch in (
-                file.records(size, resources.require_record)
-                if whole
-                else file.sequences(searcher.stored.shape.k, k - 1, size)
-            ):
+            for batch in read(file):
                 resources.report("Searching", done + file.consumed, total)
                 yield from batch.split(searcher.most_rows)
             done += file.consumed
 
+    def tallied(batch: Sequences) -> Tallied:
+        return Tallied(batch, searcher.tally(batch.codes, batch.starts))
+
     carried = None
-    for batch, tally in pool.map(
-        lambda batch: Tallied(batch, searcher.tally(batch.codes, batch.starts)), batches(), _is_long
-    ):
+    for batch, tally in pool.map(tallied, batches(), _is_long):
         if batch.continued:
             tally[0] += carried
         if batch.unfinished:  # such a batch has just the one record

@@ -21,8 +21,11 @@ class Reader:
     def searcher(self, mismatch: bool = False) -> Searcher:
         return Searcher(self.stored, self.resources.buffer_bytes, mismatch)
 
-    def search_pool(self) -> Pool:
+    def pool(self, worker_bytes: int) -> Pool:
         # Once glibc has freed a block this large, it keeps a batch's arrays for the next batch, where it
         # would return them to the system and fault them in again. The block itself is never touched.
         np.empty(30 * self.resources.buffer_bytes, np.uint8)
-        return Pool(self.resources.workers(self.searcher().worker_bytes))
+        return Pool(self.resources.workers(worker_bytes))
+
+    def search_pool(self) -> Pool:
+        return self.pool(self.searcher().worker_bytes)

@@ -19,7 +19,7 @@ DUMP_FORMATS = ("tsv", "csv", "kmc")
 
 
 def scan_pool(reader: Reader) -> Pool:
-    return Pool(reader.resources.workers(3 * BATCH_BYTES))
+    return reader.pool(3 * BATCH_BYTES)
 
 
 def filtered(reader: Reader, keep: Filter, pool: Pool) -> Iterator[Batch]:

@@ -123,9 +123,8 @@ class Transaction:
             with contextlib.closing(catalog.connect(target, flags)) as db:
                 commit.apply(db, self.folder, change)
             if self._is_new:
-                (self.folder / f"{catalog.FILE}-journal").unlink(
-                    missing_ok=True
-                )  # of a catalog beyond repair
+                # SQLite would apply the journal of a catalog that was beyond repair to the new one.
+                (self.folder / f"{catalog.FILE}-journal").unlink(missing_ok=True)
                 target.replace(path)
                 segments.sync_folder(self.folder)
 
@@ -191,9 +190,8 @@ def _replacing(folder: Path, index: PathLike) -> Iterator[Transaction]:
             whole = _opens(folder)
             _sweep(folder, trust_catalog=whole)
             if not whole and catalog_before == _inode(folder):  # take back only what was written just now
-                for path in (
-                    transaction.segment_folder.glob(f"{transaction.prefix}-*.seg") if transaction else ()
-                ):
+                made = transaction.segment_folder.glob(f"{transaction.prefix}-*.seg") if transaction else ()
+                for path in made:
                     path.unlink()
                 with contextlib.suppress(OSError):
                     (folder / segments.FOLDER).rmdir()

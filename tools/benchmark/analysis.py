@@ -8,7 +8,7 @@ import numpy as np
 
 import obikmer_store as oks
 from tools.benchmark import peers
-from tools.benchmark.harness import Bench, obikmer, run
+from tools.benchmark.harness import OBIKMER, Bench, Run, obikmer, run
 
 _SIMKA_NAMES = {
     "jaccard": "presenceAbsence_jaccard",
@@ -46,9 +46,14 @@ def dump(bench: Bench) -> None:
     path, mine, other = bench.work / "bact20.idx", bench.work / "ours.txt", bench.work / "theirs.txt"
     peers.index(bench, "bact20", "--mode", "count")
     peers.kmc(bench, "all", bench.data / "bact20", ("-ci1", "-fm"))
+
+    def into_new_file(output: Path, *command: object) -> Run:
+        output.unlink(missing_ok=True)
+        return run(*command, output)
+
     ours, theirs = bench.in_turn(
-        lambda: obikmer("dump", "-t", 2, path, "--format", "kmc", "-o", mine),
-        lambda: run("kmc_tools", "-t2", "-hp", "transform", bench.work / "all", "dump", other),
+        lambda: into_new_file(mine, OBIKMER, "dump", "-t", 2, path, "--format", "kmc", "-o"),
+        lambda: into_new_file(other, "kmc_tools", "-t2", "-hp", "transform", bench.work / "all", "dump"),
     )
     bench.target("dump / kmc_tools", ours.seconds / theirs.seconds, 1.5, detail=f"{ours} against {theirs}")
     bench.agree("dump", peers.sorted_digest(mine), peers.sorted_digest(other))

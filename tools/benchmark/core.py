@@ -4,6 +4,7 @@ import functools
 import gzip
 import os
 import shutil
+import tempfile
 
 import numpy as np
 
@@ -126,7 +127,7 @@ def threads(bench: Bench) -> None:
     peers.index(bench, "chrX")
 
     def index(name: str, n: int) -> None:
-        oks.build(bench.work / "threads.idx", bench.data / name, threads=n, force=True)
+        oks.build(tempfile.mkdtemp(dir=bench.work), bench.data / name, threads=n)
 
     def search(name: str, reads: str, n: int) -> None:
         oks.open(bench.work / f"{name}.idx", threads=n).write_query(bench.data / reads, os.devnull)

@@ -60,6 +60,7 @@ def obikmer(*words: object) -> Run:
 
 
 def seconds_of(function: Callable[[], object]) -> float:
+    os.sync()
     start = time.perf_counter()
     function()
     return time.perf_counter() - start

@@ -102,7 +102,7 @@ def add(
 def merge(
     context: Context,
     sources: Annotated[
-        list[str], Argument(metavar="SOURCE", help="Indexes of the same k, with different labels.")
+        list[str], Argument(metavar="SOURCE...", help="Indexes of the same k, with different labels.")
     ],
     output: Annotated[str | None, Option("-o", "--output", metavar="DIR", help="The index to make.")] = None,
     into: Annotated[str | None, Option(metavar="DIR", help="Merge into this index, in place.")] = None,
@@ -145,7 +145,7 @@ def merge(
 def remove(
     context: Context,
     path: o.IndexPath,
-    labels: Annotated[list[str], Argument(metavar="LABEL", help="The genomes to drop.")],
+    labels: Annotated[list[str], Argument(metavar="LABEL...", help="The genomes to drop.")],
     threads: o.Threads = None,
     memory: o.Memory = o.DEFAULT_MEMORY,
     tmp_dir: o.TmpDir = None,

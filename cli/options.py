@@ -34,14 +34,14 @@ Mismatch = Annotated[
 Inputs = Annotated[
     list[str] | None,
     Argument(
-        metavar="INPUT",
+        metavar="INPUT...",
         help="FASTA, FASTQ, GenBank or k-mer tables, compressed or not; folders; - for standard input.",
     ),
 ]
 Sequences = Annotated[
     list[str],
     Argument(
-        metavar="INPUT",
+        metavar="INPUT...",
         help="FASTA, FASTQ or GenBank files, compressed or not; folders; - for standard input.",
     ),
 ]

@@ -84,7 +84,7 @@ def lookup(
     context: Context,
     path: o.IndexPath,
     kmers: Annotated[
-        list[str] | None, Argument(metavar="KMER", help="K-mers of the index's length, on either strand.")
+        list[str] | None, Argument(metavar="KMER...", help="K-mers of the index's length, on either strand.")
     ] = None,
     file: Annotated[
         str | None,

@@ -18,7 +18,7 @@ defines what the commands print, and [Inputs](inputs.md) what they read.
 def _row(parameter: Any) -> str:
     is_option = parameter.param_type_name == "option"
     words = [", ".join(parameter.opts)] if is_option else []
-    words += [parameter.metavar + ("..." if parameter.nargs == -1 else "")] if parameter.metavar else []
+    words += [parameter.metavar] if parameter.metavar else []
     default = "" if parameter.default in (None, False) else f" Default: {parameter.default}."
     return f"| `{' '.join(words)}` | {parameter.help.replace('|', chr(92) + '|')}{default} |"
 

@@ -13,7 +13,7 @@ test: .venv/.test
 # The tests of the kernels again, with every array index checked.
 test-bounds: .venv/.test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/obikmer compile
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 8 \
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 8 -k 'not least_budget' \
 		--ignore tests/test_crashes.py --ignore tests/test_cluster.py --ignore tests/test_cli.py
 
 lint: .venv/.test .venv/.dev

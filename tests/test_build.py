@@ -244,10 +244,10 @@ def test_an_exception_from_the_callback_cancels_the_work(tmp_path, path, files, 
         if now == stage:
             raise KeyboardInterrupt
 
-    n_threads = threading.active_count()
+    threads = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         oks.build(path, files, partition_bits=8, threads=3, progress=cancel)
-    assert (os.listdir(tmp_path), threading.active_count()) == (["genomes"], n_threads)
+    assert (os.listdir(tmp_path), set(threading.enumerate()) - threads) == (["genomes"], set())
 
 
 def test_the_history_records_arguments_and_inputs(path, files):

@@ -57,16 +57,16 @@ def state(index):
     return info["genomes"], info["evidence"], info["n_layers"], naive.contents(index)
 
 
+# Every command meets every fault, and the kinds of evidence take turns.
 FAULTS = [
     (change, fault, KINDS[(i + j) % 3])
     for i, change in enumerate(CHANGES)
-    for j, fault in enumerate(["SIGKILL", "SIGINT" if i % 2 else "SIGTERM", "ENOSPC"])
+    for j, fault in enumerate(["SIGKILL", "SIGINT", "SIGTERM", "ENOSPC"])
 ]
 
 
 @pytest.mark.parametrize(
-    ("change", "fault", "kind"),
-    [*FAULTS, ("add", "SIGKILL", "exact"), ("add", "SIGKILL", "approx"), ("add", "SIGTERM", "exact")],
+    ("change", "fault", "kind"), [*FAULTS, ("add", "SIGKILL", "exact"), ("add", "SIGKILL", "approx")]
 )
 def test_a_fault_at_each_step(tmp_path, monkeypatch, change, fault, kind):
     command, again = CHANGES[change]

@@ -76,7 +76,7 @@ def bgzip(data):
 
 
 COMPRESSORS = {
-    "gzip": gzip.compress,
+    "gzip": lambda data: gzip.compress(data, mtime=0),
     "bgzip": bgzip,
     "bzip2": bz2.compress,
     "xz": lzma.compress,
@@ -94,7 +94,7 @@ SAVINGS = {
     "UTF-16 big-endian, unmarked": lambda text: text.encode("utf-16-be"),
     "Latin-1": lambda text: text.replace("text", "café").encode("latin-1"),
     "any script": lambda text: text.replace("text", "大腸菌").encode(),
-    "twice compressed": lambda text: gzip.compress(zstd.compress(text.encode())),
+    "twice compressed": lambda text: gzip.compress(zstd.compress(text.encode()), mtime=0),
     **{name: lambda text, pack=pack: pack(text.encode()) for name, pack in COMPRESSORS.items()},
     **{
         f"{name} members": lambda text, pack=pack: b"".join(
@@ -194,7 +194,9 @@ def test_other_letters_break_a_kmer(tmp_path, path, letter):
     assert naive.contents(path) == {"A" * 31: (1,)}
 
 
-@pytest.mark.parametrize("content", [b"", b"\n\r\n", gzip.compress(b""), b"\xef\xbb\xbf", b">only a header"])
+@pytest.mark.parametrize(
+    "content", [b"", b"\n\r\n", gzip.compress(b"", mtime=0), b"\xef\xbb\xbf", b">only a header"]
+)
 def test_an_empty_file_is_a_genome_without_kmers(tmp_path, path, content, caplog):
     (tmp_path / "e.fa.gz").write_bytes(content)
     assert oks.build(path, tmp_path / "e.fa.gz")["genomes"] == [

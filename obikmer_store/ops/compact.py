@@ -27,7 +27,7 @@ def compact(
     """Fold all layers into one. Unless given, m and the partition bits stay, or grow if outgrown."""
     settings.check_options(options, ResourceOptions)
     with transaction.changing(path) as (change, snapshot):
-        old, n_kmers = snapshot.parameters, int(snapshot.layout.layers["n_kmers"].sum())
+        old, n_kmers = snapshot.parameters, snapshot.layout.n_kmers
         arguments = {"partition_bits": partition_bits, "m": m, **options}
         if m is None and (partition_bits or 0) <= settings.most_partition_bits(old.m):
             m = fitting_minimizer(old, n_kmers)

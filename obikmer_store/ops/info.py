@@ -70,7 +70,7 @@ def has_outgrown_partitions(parameters: Parameters, n_kmers: int) -> bool:
 
 def describe(snapshot: Snapshot) -> Info:
     p, layout, evidence = snapshot.parameters, snapshot.layout, snapshot.parameters.evidence
-    n_kmers, depth = int(layout.layers["n_kmers"].sum()), int(layout.layers["level"].max(initial=-1)) + 1
+    n_kmers, depth = layout.n_kmers, layout.depth
     parts = dict.fromkeys(("unitigs", "mphf", "evidence", "payload"), 0) | snapshot.bytes_by_part()
     dead = sum(size for _, size in layout.files.values()) - sum(parts.values())
     parts |= {"catalog": snapshot.catalog_bytes, "dead": dead}

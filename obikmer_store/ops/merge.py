@@ -70,6 +70,16 @@ def _parts(snapshots: Sequence[Snapshot], first_column: int, mode: str) -> tuple
     return parts, genomes
 
 
+def _run_and_commit(
+    work: Rebuild, change: transaction.Transaction, sources: Sequence[Snapshot], options: ResourceOptions
+) -> None:
+    result = rebuild.run(work, change, options)
+    history = [operation for source in sources for operation in rebuild.inherited_history(source)]
+    arguments = {"mode": work.parameters.mode, **options}
+    history.append(change.operation("merge", arguments, [source.folder for source in sources]))
+    change.commit(replace(result, operations=history))
+
+
 def merge(
     path: PathLike,
     sources: Iterable[PathLike],
@@ -90,14 +100,12 @@ def merge(
         first, bits = snapshots[0].parameters, options.get("partition_bits")
         agree = first.evidence.z > 1 or all(s.parameters.evidence == first.evidence for s in snapshots)
         evidence = settings.choose_evidence(options, first.evidence if agree else Evidence())
-        n_kmers = sum(int(snapshot.layout.layers["n_kmers"].sum()) for snapshot in snapshots)
+        n_kmers = sum(snapshot.layout.n_kmers for snapshot in snapshots)
         m = settings.choose_minimizer(first.stored_k, n_kmers, options.get("m"), bits)
         parameters = replace(first, m=m, partition_bits=int(bits or 0), mode=mode, evidence=evidence)
         settings.note_changes(first, parameters)
-        result = rebuild.run(Rebuild(parameters, *_parts(snapshots, 0, mode), bits is None), change, options)
-        history = [operation for snapshot in snapshots for operation in rebuild.inherited_history(snapshot)]
-        history.append(change.operation("merge", {"mode": mode, **options}, [s.folder for s in snapshots]))
-        change.commit(replace(result, operations=history))
+        work = Rebuild(parameters, *_parts(snapshots, 0, mode), bits is None)
+        _run_and_commit(work, change, snapshots, options)
     return info(path)
 
 
@@ -117,8 +125,5 @@ def merge_into(
             work = Rebuild(target.parameters, *_parts(snapshots, len(target.genomes), mode), onto=target)
         else:
             work = Rebuild(replace(target.parameters, mode=mode), *_parts([target, *snapshots], 0, mode))
-        result = rebuild.run(work, change, options)
-        history = [operation for snapshot in snapshots for operation in rebuild.inherited_history(snapshot)]
-        history.append(change.operation("merge", {"mode": mode, **options}, [s.folder for s in snapshots]))
-        change.commit(replace(result, operations=history))
+        _run_and_commit(work, change, snapshots, options)
     return info(path)

@@ -54,12 +54,7 @@ def _check_partition(stored: Stored, room: int, partition: int) -> Array:
         (_check_layer(stored, partition, layer, level) for level, layer in enumerate(layers)),
         np.zeros((stored.n_columns, 2), np.int64),
     )
-    n_parts = (
-        int(stored.layout.layers["n_kmers"][layers.start : layers.stop].sum())
-        * _BYTES_PER_SORTED_KMER
-        // room
-        + 1
-    )
+    n_parts = stored.count_kmers(layers) * _BYTES_PER_SORTED_KMER // room + 1
     for part in range(n_parts) if layers else ():
         pieces = (piece for layer in layers for piece in unitigs.pieces(stored.layers, layer, BATCH_ROWS))
         words = (dna.canonical_kmers(piece.kmers, stored.shape.k) for piece in pieces)

@@ -66,10 +66,7 @@ class BuildJob:
         top = _Top(partition)
         if self.existing:
             layers = self.existing.layers_in(range(partition, partition + 1))
-            top.level, top.row = (
-                len(layers),
-                int(self.existing.layout.layers["n_kmers"][layers.start : layers.stop].sum()),
-            )
+            top.level, top.row = (len(layers), self.existing.count_kmers(layers))
         finer = self.spill.binning.bits - self.parameters.partition_bits
         pending: list[Tiles] = []
         room = min(self.room, MAX_LAYER_KMERS * evidence.BYTES_PER_KMER)

@@ -24,7 +24,7 @@ from obikmer_store.store.transaction import Transaction
 UNKNOWN_OCCURRENCES = 5e8  # what a pipe is taken to hold
 _BIN_OCCURRENCES = 1 << 18
 _LEAST_PARTITION_BITS = 2
-_SMALL_PARTITION_KMERS = 1 << 17  # the aim up to 256 partitions, for parallel work
+_SMALL_PARTITION_KMERS = 1 << 18  # the aim up to 256 partitions, for parallel work
 _LARGE_PARTITION_KMERS = 1 << 20  # the aim beyond, for a small catalog
 _LARGE_PARTITION_BYTES = 256 * MEGABYTE
 _LEAST_ROOM = 64 * MEGABYTE
@@ -58,7 +58,7 @@ def _sample(spill: Spill, counter: Counter) -> tuple[float, float]:
 def _partition_bits(n_kmers: float, cost: float, most_room: int) -> int:
     return max(
         _LEAST_PARTITION_BITS,
-        min(8, _bits_for(n_kmers, 2 * _SMALL_PARTITION_KMERS)),
+        min(8, _bits_for(n_kmers, _SMALL_PARTITION_KMERS)),
         _bits_for(n_kmers, _LARGE_PARTITION_KMERS),
         _bits_for(cost, min(most_room // 2, _LARGE_PARTITION_BYTES)),
     )

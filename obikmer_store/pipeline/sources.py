@@ -154,5 +154,4 @@ class StoredSource:
         return replace(self, stored=self.stored.narrowed(self.partitions))
 
     def progress(self) -> tuple[int, int | None]:
-        layers = self.stored.layers_in(self.partitions)
-        return self.n_read, int(self.stored.layout.layers["n_kmers"][layers.start : layers.stop].sum())
+        return self.n_read, self.stored.count_kmers(self.stored.layers_in(self.partitions))

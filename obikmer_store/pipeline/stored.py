@@ -36,8 +36,7 @@ class Stored:
         self.n_partitions = 1 << self.parameters.partition_bits
         self.n_columns = 1 if self.parameters.mode == "set" else layout.n_genomes
         self.is_approximate = self.parameters.evidence.kind == "approx"
-        self.n_kmers = int(layout.layers["n_kmers"].sum())
-        self.depth = int(layout.layers["level"].max(initial=-1)) + 1
+        self.n_kmers, self.depth = layout.n_kmers, layout.depth
         self._layer_starts = self._starts(layout.layers)
 
     def _starts(self, rows: Array) -> Array:
@@ -81,6 +80,9 @@ class Stored:
     def layers_in(self, partitions: range) -> range:
         """The indices of these partitions' layers."""
         return range(self._layer_starts[partitions.start], self._layer_starts[partitions.stop])
+
+    def count_kmers(self, layers: range) -> int:
+        return int(self.layout.layers["n_kmers"][layers.start : layers.stop].sum())
 
     def narrowed(self, partitions: range) -> "Stored":
         """A copy that is cheap to send, and serves these partitions alone."""

@@ -28,6 +28,15 @@ class Layout:
     layer_arrays: Array
     block_arrays: Array
 
+    @property
+    def n_kmers(self) -> int:
+        return int(self.layers["n_kmers"].sum())
+
+    @property
+    def depth(self) -> int:
+        """The number of layers in the deepest partition."""
+        return int(self.layers["level"].max(initial=-1)) + 1
+
     def checksum(self) -> int:
         """Covers every number that a lookup trusts."""
         p, e = self.parameters, self.parameters.evidence

@@ -59,3 +59,8 @@ def is_at(descriptor: int, path: PathLike) -> bool:
         if error.errno in (errno.ENOENT, errno.ESTALE):
             return False
         raise
+
+
+def random_name() -> str:
+    """A part of a file name that no other run will choose. `secrets` would load OpenSSL for this."""
+    return os.urandom(8).hex()

@@ -6,7 +6,6 @@ import errno
 import io
 import lzma
 import os
-import secrets
 import select
 import shutil
 from collections.abc import Iterable, Iterator
@@ -14,6 +13,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 from isal import igzip
 
+from obikmer_store import files
 from obikmer_store.arrays import Array, PathLike
 from obikmer_store.errors import ParameterError, writing
 from obikmer_store.formats.streams import wait_for, zstd
@@ -88,7 +88,7 @@ def open_output(output: Output) -> Iterator[BinaryIO]:
         raise ParameterError(f"{path}: an output is a file, not a folder; name the file")
     direct = path.startswith(("/dev/std", "/dev/fd/")) or (os.path.exists(path) and not os.path.isfile(path))
     partial = (
-        path if direct else os.path.join(os.path.dirname(target), f".obikmer-{secrets.token_hex(8)}.partial")
+        path if direct else os.path.join(os.path.dirname(target), f".obikmer-{files.random_name()}.partial")
     )
     try:
         with writing(path):

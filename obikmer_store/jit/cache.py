@@ -11,7 +11,6 @@ import functools
 import json
 import logging
 import os
-import secrets
 import subprocess
 import sys
 import tempfile
@@ -54,21 +53,29 @@ def target_machine() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
 
 
+def _modules(folder: str, name: str) -> Iterator[tuple[str, str]]:
+    """The name and path of each module under a folder. Every start reads them, and pathlib is slower."""
+    for entry in sorted(os.listdir(folder)):
+        path = f"{folder}/{entry}"
+        if entry.endswith(".py"):
+            yield f"{name}.{entry[:-3]}", path
+        elif entry != "__pycache__" and os.path.isdir(path):
+            yield from _modules(path, f"{name}.{entry}")
+
+
 def kernel_sources(package: Path = PACKAGE) -> dict[str, bytes]:
     """The text of each module that shapes the machine code. Kernels take constants from these alone."""
-    texts = {
-        ".".join(("obikmer_store", *path.parts[len(package.parts) : -1], path.stem)): path.read_bytes()
-        for path in sorted(
-            [*package.glob("settings.py"), *package.glob("*/*.py"), *package.glob("ops/*/*.py")]
-        )
-    }
-    return {
-        name: text
-        for name, text in texts.items()
-        if ".jit." in name
-        or name.endswith((".tables", ".settings"))
-        or any(mark in text for mark in _DECLARATIONS)
-    }
+    sources = {}
+    for name, path in _modules(str(package), "obikmer_store"):
+        with open(path, "rb", buffering=0) as file:
+            text = file.readall()
+        if (
+            ".jit." in name
+            or name.endswith((".tables", ".settings"))
+            or any(mark in text for mark in _DECLARATIONS)
+        ):
+            sources[name] = text
+    return sources
 
 
 def numba_settings() -> dict[str, str]:
@@ -171,7 +178,7 @@ def machine_code() -> tuple[bytes, Path | None]:
         if os.access(folder, os.W_OK) and folder.name != "__pycache__":
             break
     for folder in _folders():
-        path, partial = folder / name, folder / f"{name}.{secrets.token_hex(8)}.partial"
+        path, partial = folder / name, folder / f"{name}.{files.random_name()}.partial"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if not os.access(folder, os.W_OK, effective_ids=True):

@@ -3,7 +3,6 @@
 import contextlib
 import mmap
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from typing import BinaryIO, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from obikmer_store import files
 from obikmer_store.arrays import Array
 from obikmer_store.errors import writing
 from obikmer_store.store.mapping import map_bytes
@@ -29,7 +29,7 @@ def nameless_file(folder: str | None) -> BinaryIO:
 def named_file(folder: str | None) -> BinaryIO:
     """A new file in a shared folder. Each attempt at a task gets its own, so repeating one does no harm."""
     with writing(describe(folder)):
-        return open(os.path.join(folder or "", secrets.token_hex(8)), "xb")
+        return open(os.path.join(folder or "", files.random_name()), "xb")
 
 
 def map_file(path: str) -> Array:
@@ -55,7 +55,7 @@ def zeros(folder: str | None, n: int, dtype: DTypeLike, room: int) -> Array:
 @contextlib.contextmanager
 def shared_folder(parent: str | None) -> Iterator[str]:
     """A folder for files that pass between a cluster's machines. A later writer sweeps it if need be."""
-    folder = os.path.join(parent or "", f".scratch-{secrets.token_hex(8)}")
+    folder = os.path.join(parent or "", f".scratch-{files.random_name()}")
     try:
         with writing(folder):
             os.mkdir(folder, 0o700)
